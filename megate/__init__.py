@@ -1,0 +1,1 @@
+"""WAN traffic engineering for each container and VM."""

@@ -1,0 +1,9 @@
+"""The `megate` command: one module for each verb."""
+
+from megate.cli.common import run_verbs
+
+_VERBS: tuple[str, ...] = ()
+
+
+def main() -> None:
+    run_verbs(__name__, _VERBS, "Plan WAN paths for each container and VM.")

@@ -1,0 +1,101 @@
+"""Sites and the directed links between them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from megate.errors import InputError, did_you_mean
+from megate.model.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """A WAN with at most one link from a site to another. Sites and links are known by position.
+
+    A link that is down keeps its position and has capacity 0, so tunnels and plans made before a
+    failure still mean the same after it.
+    """
+
+    name: str
+    sites: tuple[str, ...]
+    link_src: Ints  # int32
+    link_dst: Ints  # int32
+    capacity: Floats  # Mbit/s
+    latency_ms: Floats
+    cost: Floats  # per Mbit/s; 0 where the file gives none
+    failure_probability: Floats  # 0 where the file gives none
+    labels: dict[str, str] = field(default_factory=dict)  # site → name to show, where they differ
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)  # longitude, latitude
+    site_numbers: dict[str, int] = field(default_factory=dict)  # wire numbers that the file fixes
+    assumptions: tuple[str, ...] = ()  # one sentence for each default that filled a missing value
+
+    @classmethod
+    def from_links(cls, links: Iterable[tuple[str, str, float, float]], name: str = "network") -> Self:
+        """Build from two-way links, each given once as (site, site, Mbit/s, latency in ms)."""
+        rows = [row for a, b, mbps, ms in links for row in ((a, b, mbps, ms), (b, a, mbps, ms))]
+        if len({row[:2] for row in rows}) < len(rows):
+            raise InputError("a link is given twice, or joins a site to itself")
+        if not all(0 <= value < np.inf for row in rows for value in row[2:]):
+            raise InputError("a capacity or latency is negative or not finite")
+        index = {site: at for at, site in enumerate(dict.fromkeys(row[0] for row in rows))}
+        return cls(
+            name,
+            tuple(index),
+            link_src=np.array([index[row[0]] for row in rows], np.int32),
+            link_dst=np.array([index[row[1]] for row in rows], np.int32),
+            capacity=np.array([row[2] for row in rows], np.float64),
+            latency_ms=np.array([row[3] for row in rows], np.float64),
+            cost=np.zeros(len(rows)),
+            failure_probability=np.zeros(len(rows)),
+        )
+
+    @property
+    def link_count(self) -> int:
+        return len(self.capacity)
+
+    @cached_property
+    def site_index(self) -> dict[str, int]:
+        return {site: at for at, site in enumerate(self.sites)}
+
+    @cached_property
+    def link_index(self) -> dict[tuple[str, str], int]:
+        return {self.link_ends(link): link for link in range(self.link_count)}
+
+    def link_ends(self, link: int) -> tuple[str, str]:
+        return self.sites[self.link_src[link]], self.sites[self.link_dst[link]]
+
+    def find_site(self, site: str) -> int:
+        if site not in self.site_index:
+            raise InputError(f"{self.name} has no site {site!r}{did_you_mean(site, self.sites)}")
+        return self.site_index[site]
+
+    def links_between(self, a: str, b: str) -> list[int]:
+        """The links that join two sites, in either direction."""
+        self.find_site(a)
+        self.find_site(b)
+        links = [self.link_index[ends] for ends in ((a, b), (b, a)) if ends in self.link_index]
+        if not links:
+            raise InputError(f"{self.name} has no link between {a!r} and {b!r}")
+        return links
+
+    def parse_link(self, text: str) -> tuple[str, str]:
+        """Read `A:B`. Site names may hold colons, so every way to cut the text is tried."""
+        cuts = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == ":"]
+        if not cuts:
+            raise InputError(f"write a link as SITE:SITE, not {text!r}")
+        known = [cut for cut in cuts if all(site in self.site_index for site in cut)]
+        if len(known) > 1:
+            raise InputError(f"{text!r} could mean {known[0]} or {known[1]}")
+        ends = (known or cuts)[0]
+        self.links_between(*ends)
+        return ends
+
+    def with_failed(self, links: Iterable[tuple[str, str]]) -> Self:
+        """The same network with these links down in both directions."""
+        capacity = self.capacity.copy()
+        for a, b in links:
+            capacity[self.links_between(a, b)] = 0
+        return replace(self, capacity=capacity)
