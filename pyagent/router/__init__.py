@@ -1,0 +1,1 @@
+"""What the three routers share, and the one that runs in the kernel. See docs/routers.md."""

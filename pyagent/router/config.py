@@ -1,0 +1,104 @@
+"""The file that describes one site's router, the same for every kind of router."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from ipaddress import IPv4Address, IPv4Network
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from megate.errors import InputError, did_you_mean
+from megate.files import replacing
+from megate.wire import MAX_SITE_NUMBER
+
+SiteNumber = Annotated[int, Meta(ge=1, le=MAX_SITE_NUMBER)]
+
+
+class _Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Port(_Section, frozen=True, omit_defaults=True):
+    """An interface, and the one neighbour behind it when there is just one."""
+
+    interface: str
+    trusted: bool = False  # may source routes come in here?
+    peer_address: str | None = None
+    peer_mac: str | None = None
+    peer_site: SiteNumber | None = None
+    peer_name: str | None = None
+    delay_ms: Annotated[float, Meta(ge=0, le=10_000)] = 0.0
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"\w[\w.-]{0,14}", self.interface, re.ASCII):
+            raise ValueError(f"{self.interface!r} is not an interface name")
+        if self.peer_mac is not None and not re.fullmatch(r"(?i)[0-9a-f]{2}(:[0-9a-f]{2}){5}", self.peer_mac):
+            raise ValueError(f"{self.peer_mac!r} is not a MAC address")
+        if self.peer_address is not None:
+            IPv4Address(self.peer_address)
+        elif self.peer_site is not None or self.peer_mac is not None:
+            raise ValueError("a port with a peer needs peer_address")
+
+
+class Route(_Section, frozen=True, omit_defaults=True):
+    """`backup` serves when `port` is down, and when the packet came in through `port`."""
+
+    prefix: str
+    port: str
+    backup: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.backup == self.port:
+            raise ValueError("the backup is the route's own port")
+
+    @property
+    def network(self) -> IPv4Network:
+        return IPv4Network(self.prefix)
+
+
+class RouterConfig(_Section, frozen=True, kw_only=True):
+    version: Literal[1] = 1
+    site: SiteNumber
+    name: str = ""
+    netns: str | None = None
+    ports: Annotated[tuple[Port, ...], Meta(min_length=1, max_length=255)]
+    routes: tuple[Route, ...] = ()
+
+    def __post_init__(self) -> None:
+        _refuse_repeats("interface", (port.interface for port in self.ports))
+        _refuse_repeats("peer_site", [self.site, *(port.peer_site for port in self.ports if port.peer_site)])
+        with_peer = [port.interface for port in self.ports if port.peer_address]
+        for route in self.routes:
+            for name in (route.port, route.backup or route.port):
+                if name not in with_peer:
+                    hint = did_you_mean(name, with_peer)
+                    raise ValueError(f"route {route.prefix}: no port {name!r} with a peer_address{hint}")
+        for first, second in pairwise(sorted(route.network for route in self.routes)):
+            if first.overlaps(second):
+                raise ValueError(f"routes {first} and {second} overlap")
+
+
+def _refuse_repeats(key: str, values: Iterable[Hashable]) -> None:
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f"{key} {value!r} is used twice")
+
+
+def read_config(path: Path) -> RouterConfig:
+    try:
+        return msgspec.toml.decode(path.read_bytes(), type=RouterConfig)
+    except OSError as error:
+        raise InputError(f"cannot read: {error.strerror}", path) from error
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        cause, _, place = str(error).partition(" - at ")
+        raise InputError(cause, path, place.strip("`$.")) from error
+
+
+def write_config(config: RouterConfig, path: Path) -> None:
+    given = {key: value for key, value in msgspec.structs.asdict(config).items() if value is not None}
+    with replacing(path) as draft:
+        draft.write_bytes(msgspec.toml.encode(given))
