@@ -2,7 +2,7 @@
 
 from megate.cli.common import run_verbs
 
-_VERBS: tuple[str, ...] = ()
+_VERBS: tuple[str, ...] = ("generate", )
 
 
 def main() -> None:

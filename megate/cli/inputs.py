@@ -1,0 +1,63 @@
+"""The arguments and options of every verb that reads a topology or demands."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from megate.model import Flows, Topology
+
+FlowsArgument = Annotated[
+    Path, typer.Argument(metavar="FLOWS", help="A flow table, or a site-level matrix or series of them.")
+]
+AssumeOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--assume",
+        metavar="KEY=VALUE",
+        help="What to take where a file is silent; repeat for more: capacity=10G, latency=2ms, "
+        "capacity-unit=kbps, demand-unit=kbps, encoding=cp1250, decimal=comma.",
+    ),
+]
+SplitOption = Annotated[
+    int, typer.Option("--split", metavar="N", min=1, help="Cut each demand into N equal flows.")
+]
+MatrixOption = Annotated[
+    int | None,
+    typer.Option("--matrix", metavar="N", min=1, help="Take matrix N of a series, counting from 1."),
+]
+
+log = logging.getLogger(__name__)
+
+
+def load_topology(name_or_path: str, assume: list[str] | None = None) -> "Topology":
+    """Read a topology, and say on standard error what was assumed."""
+    from megate.formats import Assume, read_topology
+
+    topology = read_topology(name_or_path, Assume.parse(assume or ()))
+    for assumption in topology.assumptions:
+        log.warning("note: %s: %s", name_or_path, assumption)
+    return topology
+
+
+def load_flows(
+    path: Path,
+    topology: "Topology",
+    assume: list[str] | None = None,
+    split: int = 1,
+    matrix: int | None = None,
+) -> "Flows":
+    from megate.formats import Assume, read_flows
+
+    return read_flows(path, topology, split, matrix, Assume.parse(assume or ()))
+
+
+def load_series(
+    path: Path, topology: "Topology", assume: list[str] | None = None, split: int = 1
+) -> Sequence["Flows"]:
+    from megate.formats import Assume, read_series
+
+    return read_series(path, topology, split, Assume.parse(assume or ()))

@@ -1,0 +1,65 @@
+"""What to take as given where a file is silent."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from megate.errors import InputError, did_you_mean
+from megate.formats.units import DELAY, RATE
+
+
+@dataclass(frozen=True)
+class Assume:
+    """None leaves the choice to the reader, which reports it. What a file states always wins."""
+
+    capacity: float | None = None  # Mbit/s of a link that states none
+    latency: float | None = None  # ms of a link that states none and lacks coordinates at an end
+    capacity_unit: float | None = None  # Mbit/s for each 1 of a capacity written without a unit
+    demand_unit: float | None = None  # the same for a demand
+    encoding: str | None = None  # of text that is not UTF-8 and does not mark its own
+    decimal: str | None = None  # the decimal mark of a table: "." or ","
+
+    @classmethod
+    def parse(cls, settings: Iterable[str]) -> Self:
+        """Read `KEY=VALUE` texts, as `--assume` takes them."""
+        values = {}
+        for setting in settings:
+            key, _, value = setting.partition("=")
+            if key not in _PARSERS:
+                hint = did_you_mean(key, _PARSERS) or f"; the keys are {', '.join(_PARSERS)}"
+                raise InputError(f"unknown key {key!r}{hint}", place="--assume")
+            try:
+                values[key.replace("-", "_")] = _PARSERS[key](value)
+            except InputError as error:
+                raise InputError(error.cause, place=f"--assume {key}") from None
+        return cls(**values)
+
+
+def _unit(text: str) -> float:
+    if factor := RATE.factor(text):
+        return factor
+    raise InputError(f"expected bps, kbps, Mbps, Gbps or Tbps, found {text!r}")
+
+
+def _encoding(text: str) -> str:
+    try:
+        "a".encode(text)
+    except (LookupError, ValueError):
+        raise InputError(f"expected an encoding such as cp1250 or shift_jis, found {text!r}") from None
+    return text
+
+
+def _decimal(text: str) -> str:
+    if text not in ("point", "comma"):
+        raise InputError(f"expected point or comma, found {text!r}")
+    return "." if text == "point" else ","
+
+
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    "capacity": RATE.parse,
+    "latency": DELAY.parse,
+    "capacity-unit": _unit,
+    "demand-unit": _unit,
+    "encoding": _encoding,
+    "decimal": _decimal,
+}

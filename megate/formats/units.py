@@ -1,0 +1,55 @@
+"""Rates and delays as people write them: `10G`, `500 Mbps`, `2.5 ms`, `OC-192`."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from megate.errors import InputError
+
+_PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
+_BITS = ("bps", "b/s", "bit/s", "bits/s", "bit", "bits", "bitpersec")
+_NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A kind of value: finite, not negative, and perhaps written with a unit."""
+
+    expected: str  # how a message describes a good value
+    units: dict[str, float]  # in lower case → how many of the unit that we hold values in
+    most: float = 1e15  # so that sums stay finite
+
+    def factor(self, unit: str) -> float | None:
+        if "B/s" in unit or re.fullmatch("[kKMGT]?B(ps)?", unit):
+            return None  # bytes, or bits with a careless capital: eight times apart
+        return self.units.get(unit.lower())
+
+    def parse(self, value: object, bare_unit: float = 1.0) -> float:
+        match = _NUMBER_AND_UNIT.fullmatch(str(value).strip())
+        factor = match and (self.factor(match[2].strip()) if match[2] else bare_unit)
+        number = float(match[1]) * factor if match and factor else math.nan
+        if not 0 <= number <= self.most:
+            raise InputError(self.complaint(value))
+        return number
+
+    def complaint(self, value: object) -> str:
+        return f"expected {self.expected}, found {quoted(value)}"
+
+
+RATE = Quantity(
+    "a rate of 0 or more bits per second, such as 250, 500 Mbps or 10G",
+    {prefix + bits: mbps for prefix, mbps in _PREFIXES.items() for bits in ("", *_BITS) if prefix or bits},
+)
+DELAY = Quantity("a delay of 0 or more, such as 2.5 or 2.5 ms", {"s": 1e3, "ms": 1, "us": 1e-3, "µs": 1e-3})
+PROBABILITY = Quantity("a probability from 0 to 1", {"%": 0.01}, most=1)
+NUMBER = Quantity("a finite number of 0 or more", {})
+
+
+def quoted(value: object) -> str:
+    """A value from a file, short enough for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:60] + "…") if text else "nothing"
+
+
+def rate_text(mbps: float) -> str:
+    return f"{mbps / 1000:g} Gbit/s" if mbps >= 1000 else f"{mbps:g} Mbit/s"
