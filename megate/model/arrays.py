@@ -10,6 +10,12 @@ Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 
 
+def conform(frozen: object, **dtypes: type[np.generic]) -> None:
+    """Give fields the one array type that kernels are compiled for, copying only where needed."""
+    for name, dtype in dtypes.items():
+        object.__setattr__(frozen, name, np.require(getattr(frozen, name), dtype, ["C", "W"]))
+
+
 def offsets_of(sizes: Ints) -> Ints:
     """Where each run starts, and last where the final one ends."""
     offsets = np.zeros(len(sizes) + 1, np.int64)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from megate.model.arrays import Floats, Ints
+from megate.model.arrays import Floats, Ints, conform
 
 CLASSES = (1, 2, 3)  # latency-critical, default, bulk: in order of priority
 DEFAULT_CLASS = 2
@@ -18,11 +19,14 @@ class Flows:
 
     src: pa.Array  # endpoint names: text in files; any type that compares in memory
     dst: pa.Array
-    src_site: Ints  # int32
-    dst_site: Ints  # int32
+    src_site: Ints
+    dst_site: Ints
     mbps: Floats
-    qos: Ints  # int8, one of CLASSES
+    qos: Ints  # one of CLASSES
     extra: dict[str, NDArray[Any]] = field(default_factory=dict)  # columns that only some schemes read
+
+    def __post_init__(self) -> None:
+        conform(self, src_site=np.int32, dst_site=np.int32, mbps=np.float64, qos=np.int8)
 
     def __len__(self) -> int:
         return len(self.mbps)

@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from megate.model.arrays import Floats, Ints, offsets_of, owners_of, sum_by, take_runs
+from megate.jit import kernel
+from megate.model.arrays import Floats, Ints, conform, offsets_of, owners_of, take_runs
 from megate.model.topology import Topology
 
 
@@ -16,8 +17,11 @@ from megate.model.topology import Topology
 class Paths:
     """Path p takes `links[offsets[p]:offsets[p + 1]]`. Traffic within a site has a path of no links."""
 
-    offsets: Ints  # int64
-    links: Ints  # int32
+    offsets: Ints
+    links: Ints
+
+    def __post_init__(self) -> None:
+        conform(self, offsets=np.int64, links=np.int32)
 
     @classmethod
     def from_lists(cls, paths: Iterable[Sequence[int]]) -> Self:
@@ -46,26 +50,19 @@ class Paths:
         return [topology.sites[site] for site in (*topology.link_src[links[:1]], *topology.link_dst[links])]
 
     def take(self, chosen: Ints) -> Self:
-        offsets, places = take_runs(self.offsets, chosen)
-        return type(self)(offsets, self.links[places])
+        return type(self)(*_take(self.offsets, self.links, np.asarray(chosen, np.int64)))
 
     def total(self, per_link: Floats) -> Floats:
         """For each path, the sum of a value over its links."""
-        return self._reduce(np.add, per_link, 0.0)
+        return _totals(self.offsets, self.links, np.array(per_link, np.float64))
 
     def bottleneck(self, per_link: Floats) -> Floats:
         """For each path, the least of a value over its links."""
-        return self._reduce(np.minimum, per_link, np.inf)
+        return _bottlenecks(self.offsets, self.links, np.array(per_link, np.float64))
 
     def load(self, per_path: Floats, link_count: int) -> Floats:
         """For each link, the sum of a value over the paths that take it."""
-        return sum_by(self.links, np.repeat(per_path, self.hop_counts), link_count)
-
-    def _reduce(self, operation: np.ufunc, per_link: Floats, of_none: float) -> Floats:
-        result = np.full(len(self), of_none)
-        filled = self.hop_counts > 0
-        result[filled] = operation.reduceat(per_link[self.links], self.offsets[:-1][filled])
-        return result
+        return _loads(self.offsets, self.links, np.require(per_path, np.float64, ["C", "W"]), link_count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +72,13 @@ class Tunnels:
     Pairs are sorted by source, then destination. A pair's paths come best first; it may have none.
     """
 
-    src: Ints  # int32
-    dst: Ints  # int32
-    first: Ints  # int64
+    src: Ints
+    dst: Ints
+    first: Ints
     paths: Paths
+
+    def __post_init__(self) -> None:
+        conform(self, src=np.int32, dst=np.int32, first=np.int64)
 
     def __len__(self) -> int:
         return len(self.src)
@@ -95,3 +95,47 @@ class Tunnels:
         """The same pairs with only these paths, which must come pair by pair."""
         first = offsets_of(np.bincount(self.pair_of_path[paths], minlength=len(self)))
         return type(self)(self.src, self.dst, first, self.paths.take(paths))
+
+
+@kernel
+def _take(offsets: Ints, links: Ints, chosen: Ints) -> tuple[Ints, Ints]:
+    taken = np.zeros(len(chosen) + 1, np.int64)
+    for at, path in enumerate(chosen):
+        taken[at + 1] = taken[at] + offsets[path + 1] - offsets[path]
+    copied = np.empty(taken[-1], np.int32)
+    for at, path in enumerate(chosen):
+        for hop in range(taken[at + 1] - taken[at]):
+            copied[taken[at] + hop] = links[offsets[path] + hop]
+    return taken, copied
+
+
+@kernel
+def _totals(offsets: Ints, links: Ints, per_link: Floats) -> Floats:
+    totals = np.empty(len(offsets) - 1)
+    for path in range(len(totals)):
+        total = 0.0
+        for at in range(offsets[path], offsets[path + 1]):
+            total += per_link[links[at]]
+        totals[path] = total
+    return totals
+
+
+@kernel
+def _bottlenecks(offsets: Ints, links: Ints, per_link: Floats) -> Floats:
+    bottlenecks = np.empty(len(offsets) - 1)
+    for path in range(len(bottlenecks)):
+        least = np.inf
+        for at in range(offsets[path], offsets[path + 1]):
+            least = min(least, per_link[links[at]])
+        bottlenecks[path] = least
+    return bottlenecks
+
+
+@kernel
+def _loads(offsets: Ints, links: Ints, per_path: Floats, link_count: int) -> Floats:
+    loads = np.zeros(link_count)
+    for path in range(len(offsets) - 1):
+        if per_path[path] != 0:
+            for at in range(offsets[path], offsets[path + 1]):
+                loads[links[at]] += per_path[path]
+    return loads

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from megate.model.arrays import Floats, Ints, sum_by
+from megate.model.arrays import Floats, Ints, conform, sum_by
 from megate.model.flows import Flows
 from megate.model.paths import Paths
 from megate.model.topology import Topology
@@ -29,7 +29,7 @@ class Plan:
     topology: Topology
     flows: Flows
     paths: Paths
-    path_of_flow: Ints  # int32
+    path_of_flow: Ints
     rate_mbps: Floats
     scheme: str = ""
     upper_bound: float | None = None  # proven limit on `satisfied`
@@ -37,6 +37,9 @@ class Plan:
     seconds: dict[str, float] = field(default_factory=dict)
     prices: dict[int, Floats] = field(default_factory=dict)  # class → gain per Mbit/s added to each link
     splits: Splits | None = None
+
+    def __post_init__(self) -> None:
+        conform(self, path_of_flow=np.int32, rate_mbps=np.float64)
 
     @property
     def satisfied(self) -> float:

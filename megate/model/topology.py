@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from megate.errors import InputError, did_you_mean
-from megate.model.arrays import Floats, Ints
+from megate.model.arrays import Floats, Ints, conform
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +21,8 @@ class Topology:
 
     name: str
     sites: tuple[str, ...]
-    link_src: Ints  # int32
-    link_dst: Ints  # int32
+    link_src: Ints
+    link_dst: Ints
     capacity: Floats  # Mbit/s
     latency_ms: Floats
     cost: Floats  # per Mbit/s; 0 where the file gives none
@@ -31,6 +31,9 @@ class Topology:
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)  # longitude, latitude
     site_numbers: dict[str, int] = field(default_factory=dict)  # wire numbers that the file fixes
     assumptions: tuple[str, ...] = ()  # one sentence for each default that filled a missing value
+
+    def __post_init__(self) -> None:
+        conform(self, link_src=np.int32, link_dst=np.int32, capacity=np.float64, latency_ms=np.float64)
 
     @classmethod
     def from_links(cls, links: Iterable[tuple[str, str, float, float]], name: str = "network") -> Self:
