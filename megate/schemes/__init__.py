@@ -1,1 +1,48 @@
-"""Schemes."""
+"""The schemes. Each is a module with `plan(problem) -> Plan`, and a `Settings` struct if it has any."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, cast
+
+import msgspec
+
+from megate.errors import InputError, did_you_mean
+from megate.options import Options
+
+if TYPE_CHECKING:
+    from megate.model import Plan
+    from megate.solving.problem import Problem
+
+
+@dataclass(frozen=True)
+class Scheme:
+    module: str
+    whole_flows_in_class_order: bool = False  # whether the check holds it to strict priority
+    adds_tunnels: bool = False  # whether it can do `--tunnels auto`
+
+    def load(self) -> Callable[["Problem"], "Plan"]:
+        return cast("Callable[[Problem], Plan]", import_module(f"{__name__}.{self.module}").plan)
+
+
+SCHEMES = {
+    "fast": Scheme("fast", whole_flows_in_class_order=True, adds_tunnels=True),
+    "megate": Scheme("megate", whole_flows_in_class_order=True),
+}
+
+
+def find_scheme(name: str) -> Scheme:
+    if name not in SCHEMES:
+        hint = did_you_mean(name, SCHEMES) or f"; choose from {', '.join(SCHEMES)}"
+        raise InputError(f"there is no scheme {name!r}{hint}")
+    return SCHEMES[name]
+
+
+def check_settings(options: Options) -> None:
+    """Refuse a setting that no scheme would read."""
+    for key in options.settings:
+        name, dot, _ = key.partition(".")
+        if not dot:
+            raise InputError(f"write a setting as SCHEME.NAME, such as swan.alpha, not {key!r}")
+        module = import_module(f"{__name__}.{find_scheme(name).module}")
+        options.settings_of(name, getattr(module, "Settings", msgspec.Struct))

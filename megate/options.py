@@ -1,0 +1,60 @@
+"""The choices that a user makes about planning."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
+
+import msgspec
+
+from megate.errors import InputError, did_you_mean
+
+Settings = TypeVar("Settings", bound=msgspec.Struct)
+
+DEFAULT_SCHEME = "fast"
+DEFAULT_TUNNELS = 4
+_MOST_TUNNELS = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keyword arguments of `megate.solve`; docs/solving.md explains each."""
+
+    tunnels: int | Literal["auto"] | None = None  # None: auto where the scheme can, else 4
+    disjoint: bool = False
+    stretch: tuple[float, float, float] = (1.5, 4.0, math.inf)  # by class, for paths that auto adds
+    gap: float = 0.001
+    time_limit: float | None = None  # seconds
+    seed: int = 0
+    settings: Mapping[str, object] = field(default_factory=dict)  # "scheme.name" → value
+
+    def __post_init__(self) -> None:
+        if self.tunnels not in (None, "auto", *range(1, _MOST_TUNNELS + 1)):
+            raise InputError(f"tunnels must be auto or 1 to {_MOST_TUNNELS}, not {self.tunnels!r}")
+        if len(self.stretch) != 3 or not all(limit >= 1 for limit in self.stretch):
+            raise InputError(f"stretch must be three numbers of 1 or more, not {self.stretch}")
+        if not 0 <= self.gap < 1:
+            raise InputError(f"gap is a share from 0 to below 1, such as 0.001, not {self.gap}")
+        if self.time_limit is not None and not self.time_limit > 0:
+            raise InputError(f"the time limit must be above 0 seconds, not {self.time_limit}")
+        if self.seed < 0:
+            raise InputError(f"the seed must be 0 or more, not {self.seed}")
+
+    @property
+    def tunnel_count(self) -> int:
+        return self.tunnels if isinstance(self.tunnels, int) else DEFAULT_TUNNELS
+
+    def settings_of(self, scheme: str, kind: type[Settings]) -> Settings:
+        """The settings given as `scheme.name`, checked and converted from text where needed."""
+        prefix = f"{scheme}."
+        given = {
+            key.removeprefix(prefix): value for key, value in self.settings.items() if key.startswith(prefix)
+        }
+        known = kind.__struct_encode_fields__
+        for name in given.keys() - known:
+            hint = did_you_mean(name, known) or f"; it has {', '.join(known) or 'none'}"
+            raise InputError(f"scheme {scheme} has no setting {name!r}{hint}")
+        try:
+            return msgspec.convert(given, kind, strict=False)
+        except msgspec.ValidationError as error:
+            raise InputError(f"bad setting {str(error).replace('$.', prefix)}") from error

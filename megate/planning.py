@@ -1,0 +1,97 @@
+"""From a topology and flows to a checked plan, with any scheme."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from megate.errors import InputError
+from megate.jit import kernel
+from megate.model import CLASSES, Flows, Paths, Plan, Topology
+from megate.model.arrays import Bools, Floats, Ints
+from megate.options import DEFAULT_SCHEME, Options
+from megate.schemes import check_settings, find_scheme
+from megate.solving.check import check_plan
+from megate.solving.previous import carry_over, moved_share
+from megate.solving.problem import Problem, Progress
+from megate.tunnels import find_tunnels
+
+
+def solve(
+    topology: Topology,
+    flows: Flows,
+    scheme: str = DEFAULT_SCHEME,
+    *,
+    previous: Plan | None = None,
+    progress: Progress = lambda _: None,
+    **options: Any,
+) -> Plan:
+    """Give each flow one path, and check the result. `options` are the fields of `Options`.
+
+    With `previous`, `details["moved"]` is the share of traffic whose path changed.
+    """
+    chosen, settled = find_scheme(scheme), Options(**options)
+    check_settings(settled)
+    if settled.tunnels == "auto" and not chosen.adds_tunnels:
+        raise InputError(f"scheme {scheme} cannot add tunnels; give their number")
+    if settled.tunnels is None:
+        auto = chosen.adds_tunnels and not settled.disjoint
+        settled = replace(settled, tunnels="auto" if auto else settled.tunnel_count)
+    make_plan = chosen.load()
+
+    progress("finding tunnels")
+    started = time.monotonic()
+    wanted = _pairs_with_flows(topology, flows)
+    tunnels = find_tunnels(topology, settled.tunnel_count, disjoint=settled.disjoint, wanted=wanted)
+    found = time.monotonic()
+    before = carry_over(previous, topology, flows) if previous else None
+    plan = make_plan(Problem(topology, flows, tunnels, settled, before, progress, found))
+    if wanted.diagonal().any():
+        plan = _with_local_flows(plan)
+    progress("checking the plan")
+    check_plan(plan, tunnels if chosen.whole_flows_in_class_order else None)
+    details = plan.details | ({"moved": moved_share(before, plan)} if before else {})
+    satisfied = plan.satisfied  # rounding can leave it a hair above the bound
+    bound = None if plan.upper_bound is None else min(1.0, plan.upper_bound * (1 + 1e-8))
+    if bound is not None and satisfied == 1:
+        bound = 1.0
+    seconds = {"tunnels": found - started, "solve": time.monotonic() - found}
+    return replace(plan, scheme=scheme, upper_bound=bound, details=details, seconds=seconds)
+
+
+def _pairs_with_flows(topology: Topology, flows: Flows) -> Bools:
+    """Kernels do not check bounds, so flows that were built by hand are checked on the way."""
+    columns = (flows.src, flows.dst, flows.src_site, flows.dst_site, flows.qos)
+    if any(len(column) != len(flows) for column in columns):
+        raise InputError("the columns of the flows differ in length")
+    wanted = np.zeros((len(topology.sites),) * 2, np.bool_)
+    bad = _mark_pairs(flows.src_site, flows.dst_site, flows.mbps, flows.qos, wanted)
+    if bad >= 0:
+        cause = f"needs two sites of {topology.name}, a finite rate of 0 or more, and class 1, 2 or 3"
+        raise InputError(cause, place=f"flow {bad}")
+    return wanted
+
+
+@kernel
+def _mark_pairs(src: Ints, dst: Ints, mbps: Floats, qos: Ints, wanted: Bools) -> int:
+    for flow in range(len(mbps)):
+        known = 0 <= src[flow] < len(wanted) and 0 <= dst[flow] < len(wanted)
+        if not (known and 0 <= mbps[flow] < np.inf and CLASSES[0] <= qos[flow] <= CLASSES[-1]):
+            return flow
+        wanted[src[flow], dst[flow]] = True
+    return -1
+
+
+def _with_local_flows(plan: Plan) -> Plan:
+    """Grant the flows that stay within a site, on a path of no links."""
+    flows = plan.flows
+    local = flows.src_site == flows.dst_site
+    share = float(flows.mbps.sum(where=local)) / (float(flows.mbps.sum()) or 1.0)
+    return replace(
+        plan,
+        paths=Paths.concatenate([plan.paths, Paths.from_lists([[]])]),
+        path_of_flow=np.where(local, len(plan.paths), plan.path_of_flow),
+        rate_mbps=np.where(local, flows.mbps, plan.rate_mbps),
+        upper_bound=None if plan.upper_bound is None else plan.upper_bound + share,
+    )

@@ -1,0 +1,128 @@
+"""The check that every plan passes before anyone sees it. It trusts nothing that a scheme computed."""
+
+import numpy as np
+
+from megate.errors import InfeasiblePlanError
+from megate.jit import kernel
+from megate.model import CLASSES, NO_PATH, Plan, Tunnels
+from megate.model.arrays import Floats, Ints
+from megate.wire import MAX_HOPS
+
+TOLERANCE = 1e-7
+
+_PATH_FAULTS = (
+    "",
+    "takes a link that does not exist",
+    "takes a link that is down",
+    "is broken",
+    "has a loop",
+)
+_FLOW_FAULTS = (
+    "",
+    "has a rate that is negative, not a number or above its demand",
+    "has a rate but no path",
+    "has a path that the plan does not hold",
+    "has a path that does not join its sites",
+)
+
+
+def check_plan(plan: Plan, tunnels: Tunnels | None = None) -> None:
+    """Raise InfeasiblePlanError unless paths are real and no link is over capacity.
+
+    With `tunnels`, classes must be in order too: no flow is refused while a lower class holds the
+    room that it needs on its pair's first tunnel.
+    """
+    topology, flows, paths = plan.topology, plan.flows, plan.paths
+    if not len(flows) == len(plan.path_of_flow) == len(plan.rate_mbps):
+        raise InfeasiblePlanError("the plan does not have one row for each flow")
+    if paths.hop_counts.max(initial=0) > MAX_HOPS:
+        raise InfeasiblePlanError(f"a path has more than the {MAX_HOPS} hops that the header holds")
+    sites = len(topology.sites)
+    path, fault, ends = _check_paths(
+        paths.offsets, paths.links, topology.link_src, topology.link_dst, topology.capacity, sites
+    )
+    if fault:
+        raise InfeasiblePlanError(f"path {path} {_PATH_FAULTS[fault]}")
+    flow, fault, granted = _check_flows(
+        flows.src_site, flows.dst_site, flows.mbps, flows.qos, plan.path_of_flow, plan.rate_mbps, ends
+    )
+    if fault:
+        raise InfeasiblePlanError(f"flow {_name(plan, flow)} {_FLOW_FAULTS[fault]}")
+
+    load = np.cumsum([paths.load(of_class, topology.link_count) for of_class in granted], axis=0)
+    for link in np.flatnonzero(load[-1] > topology.capacity * (1 + TOLERANCE))[:1]:
+        a, b = topology.link_ends(int(link))
+        raise InfeasiblePlanError(
+            f"link {a}>{b} carries {load[-1][link]:g} of {topology.capacity[link]:g} Mbit/s"
+        )
+    if tunnels is not None:
+        _check_class_order(plan, tunnels, topology.capacity - load)
+
+
+def _check_class_order(plan: Plan, tunnels: Tunnels, room_after: Floats) -> None:
+    flows = plan.flows
+    refused = np.flatnonzero((flows.qos < CLASSES[-1]) & (plan.path_of_flow == NO_PATH))
+    if not len(refused):
+        return
+    served = np.flatnonzero(np.diff(tunnels.first))
+    first = tunnels.paths.take(tunnels.first[served])
+    pair_table = np.full((len(plan.topology.sites),) * 2, -1, np.int32)
+    pair_table[tunnels.src[served], tunnels.dst[served]] = np.arange(len(served))
+    pair = pair_table[flows.src_site[refused], flows.dst_site[refused]]
+    refused, pair = refused[pair >= 0], pair[pair >= 0]
+    room = np.array([first.bottleneck(room - TOLERANCE * plan.topology.capacity) for room in room_after])
+    size = flows.mbps[refused]
+    for flow in refused[(size <= room[flows.qos[refused] - 1, pair]) & (size > room[-1, pair])][:1]:
+        raise InfeasiblePlanError(
+            f"flow {_name(plan, int(flow))} is refused while a lower class holds its room"
+        )
+
+
+def _name(plan: Plan, flow: int) -> str:
+    return f"{plan.flows.src[flow].as_py()!r} → {plan.flows.dst[flow].as_py()!r}"
+
+
+@kernel
+def _check_paths(
+    offsets: Ints, links: Ints, link_src: Ints, link_dst: Ints, capacity: Floats, sites: int
+) -> tuple[int, int, Ints]:
+    """The first faulty path and its fault, and each path's two ends (-1 for a path of no links)."""
+    ends, seen_by = np.empty((len(offsets) - 1, 2), np.int32), np.zeros(sites, np.int64)
+    for path in range(len(ends)):
+        ends[path, 0] = ends[path, 1] = -1
+        for at in range(offsets[path], offsets[path + 1]):
+            link = links[at]
+            if not 0 <= link < len(capacity):
+                return path, 1, ends
+            if not capacity[link] > 0:
+                return path, 2, ends
+            if at == offsets[path]:
+                ends[path, 0], seen_by[link_src[link]] = link_src[link], path + 1
+            elif link_src[link] != ends[path, 1]:
+                return path, 3, ends
+            if seen_by[link_dst[link]] == path + 1:
+                return path, 4, ends
+            ends[path, 1], seen_by[link_dst[link]] = link_dst[link], path + 1
+    return 0, 0, ends
+
+
+@kernel
+def _check_flows(
+    src: Ints, dst: Ints, mbps: Floats, qos: Ints, path_of_flow: Ints, rate: Floats, ends: Ints
+) -> tuple[int, int, Floats]:
+    """The first faulty flow and its fault, and the Mbit/s of each class on each path."""
+    granted = np.zeros((len(CLASSES), len(ends)))
+    for flow, path in enumerate(path_of_flow):
+        if not 0 <= rate[flow] <= mbps[flow] * (1 + TOLERANCE):
+            return flow, 1, granted
+        if path == NO_PATH:
+            if rate[flow]:
+                return flow, 2, granted
+            continue
+        if not 0 <= path < len(ends):
+            return flow, 3, granted
+        joins = ends[path, 0] == src[flow] and ends[path, 1] == dst[flow]
+        if not (joins or (ends[path, 0] < 0 and src[flow] == dst[flow])):
+            return flow, 4, granted
+        granted[qos[flow] - 1, path] += rate[flow]
+    return 0, 0, granted

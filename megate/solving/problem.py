@@ -1,0 +1,102 @@
+"""What a scheme is given."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from megate.jit import kernel
+from megate.model import Flows, Plan, Topology, Tunnels
+from megate.model.arrays import Floats, Ints
+from megate.options import Options
+from megate.tunnels import HOP_MS
+
+Progress = Callable[[str], None]
+
+_FAILURE_MS = 1000  # to class 1, a link that is down 0.1% of the time is as bad as one 1 ms longer
+_LATENCY_BESIDE_COST = 1e-3  # to class 3, latency only breaks ties in cost
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Flows merged by site pair (the paper's SiteMerge). Flows that no tunnel serves are left out."""
+
+    qos: int | None
+    tunnels: Tunnels  # of the pairs that have flows
+    mbps: Floats  # of each pair
+    link_weight: Floats  # what these flows want little of; a tunnel's weight is the sum over its links
+    rows: Ints  # the flows, as positions in the problem's
+    flow_pair: Ints
+    flow_mbps: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Flows that stay within a site are no scheme's concern: `solve` grants them afterwards."""
+
+    topology: Topology
+    flows: Flows
+    tunnels: Tunnels  # of at least every pair that has flows
+    options: Options = field(default_factory=Options)
+    previous: Plan | None = None
+    progress: Progress = lambda _: None
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, (self.options.time_limit or math.inf) - (time.monotonic() - self.started))
+
+    @cached_property
+    def pair_table(self) -> Ints:
+        """[source, destination] → position in `tunnels`; -1 within a site or where no path is up."""
+        table = np.full((len(self.topology.sites),) * 2, -1, np.int32)
+        served = np.flatnonzero(np.diff(self.tunnels.first))
+        table[self.tunnels.src[served], self.tunnels.dst[served]] = served
+        return table
+
+    def demand(self, qos: int | None = None) -> Demand:
+        """The demand of one class, or of all together."""
+        flows = self.flows
+        rows = np.arange(len(flows)) if qos is None else np.flatnonzero(flows.qos == qos)
+        rows, flow_pair, flow_mbps, pairs, mbps = _merge(
+            rows, flows.src_site, flows.dst_site, flows.mbps, self.pair_table, len(self.tunnels)
+        )
+        weight = link_weight(self.topology, qos)
+        return Demand(qos, self.tunnels.take(pairs), mbps, weight, rows, flow_pair, flow_mbps)
+
+
+def link_weight(topology: Topology, qos: int | None) -> Floats:
+    """Latency; for class 1 also the risk of failure; for class 3 cost, where links have one."""
+    latency = topology.latency_ms + HOP_MS
+    if qos == 1:
+        return latency + _FAILURE_MS * topology.failure_probability
+    if qos == 3 and topology.cost.any():
+        return topology.cost + latency * float(_LATENCY_BESIDE_COST * topology.cost.mean() / latency.mean())
+    return latency
+
+
+@kernel
+def _merge(
+    rows: Ints, src: Ints, dst: Ints, mbps: Floats, pair_table: Ints, pair_count: int
+) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+    flow_pair, flow_mbps = np.empty(len(rows), np.int32), np.empty(len(rows))
+    total, renumbered = np.zeros(pair_count), np.zeros(pair_count, np.int32)
+    served = 0
+    for row in rows:
+        pair = pair_table[src[row], dst[row]]
+        if pair >= 0:
+            rows[served], flow_pair[served], flow_mbps[served] = row, pair, mbps[row]
+            total[pair] += mbps[row]
+            renumbered[pair] = 1
+            served += 1
+    pairs, used = np.empty(pair_count, np.int64), 0
+    for pair in range(pair_count):
+        if renumbered[pair]:
+            pairs[used], total[used], renumbered[pair] = pair, total[pair], used
+            used += 1
+    for flow in range(served):
+        flow_pair[flow] = renumbered[flow_pair[flow]]
+    return rows[:served], flow_pair[:served], flow_mbps[:served], pairs[:used], total[:used]
