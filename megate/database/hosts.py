@@ -1,0 +1,117 @@
+"""Reports and path sets as a host sees them, one object for each instance and route."""
+
+import math
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from ipaddress import IPv4Network
+from typing import NamedTuple
+
+from megate.database import records
+from megate.database.records import Defaults, HostPaths, RecordError, Report
+from megate.wire import MAX_HOPS
+
+Demand = Mapping[tuple[str, bytes], float]  # (instance, packed destination) → Mbit/s
+
+
+class Instance(NamedTuple):
+    name: str
+    vni: int
+    addresses: tuple[bytes, ...]  # packed by `records.pack_address`
+    qos: int
+
+
+class Route(NamedTuple):
+    instance: int  # `records.instance_id` of its name
+    destination: bytes
+    hops: tuple[int, ...]  # site numbers after the first; none within a site or without any path
+    limit_mbps: float | None
+    refused: bool  # the plan had no room, so these hops are the default path
+
+
+class DefaultPath(NamedTuple):
+    qos: int
+    prefix: IPv4Network  # of the underlay at a remote site
+    hops: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class PathSet:
+    version: int
+    routes: Sequence[Route]
+    defaults: Sequence[DefaultPath]
+
+
+def pack_report(instances: Sequence[Instance], demand: Demand) -> bytes:
+    """Rows are sorted, so that the same flows always get the same path record."""
+    instances = sorted(instances)
+    row_of = {instance.name: row for row, instance in enumerate(instances)}
+    flows = sorted((row_of[name], to, mbps) for (name, to), mbps in demand.items() if name in row_of)
+    report = Report(
+        names="".join(instance.name.replace("\0", "") + "\0" for instance in instances),
+        instances=b"".join(
+            records.INSTANCE_ROW.pack(records.instance_id(name), vni, qos) for name, vni, _, qos in instances
+        ),
+        addresses=b"".join(
+            records.ADDRESS_ROW.pack(row, address)
+            for row, instance in enumerate(instances)
+            for address in instance.addresses
+        ),
+        demand=b"".join(records.DEMAND_ROW.pack(*flow) for flow in flows),
+    )
+    return records.encode(report)
+
+
+def unpack_report(report: Report) -> tuple[list[Instance], Demand]:
+    names = dict(enumerate(report.names.split("\0")[:-1]))
+    addresses: dict[int, list[bytes]] = {}
+    for row, address in records.ADDRESS_ROW.iter_unpack(report.addresses):
+        addresses.setdefault(row, []).append(address)
+    instances = [
+        Instance(names[row], vni, tuple(addresses.get(row, ())), qos)
+        for row, (_, vni, qos) in enumerate(records.INSTANCE_ROW.iter_unpack(report.instances))
+    ]
+    flows = records.DEMAND_ROW.iter_unpack(report.demand)
+    return instances, {(names[row], to): mbps for row, to, mbps in flows if row in names}
+
+
+def unpack_paths(version: int, data: bytes) -> PathSet:
+    """Check the whole record before any of it is used."""
+    record = records.decode(records.unstamped(data), HostPaths)
+    try:
+        return PathSet(version, list(_routes(record)), _default_paths(record.defaults))
+    except (struct.error, IndexError, ValueError) as error:
+        raise RecordError("malformed", error) from error
+
+
+def _routes(record: HostPaths) -> Iterator[Route]:
+    hops, at = _shorts(record.hops), 0
+    for instance, destination, limit, refused, count in records.ROUTE_ROW.iter_unpack(record.routes):
+        if count > MAX_HOPS or not limit >= 0:
+            raise ValueError("a route is too long, or its limit is no rate")
+        yield Route(
+            instance, destination, hops[at : at + count], None if limit == math.inf else limit, refused
+        )
+        at += count
+    if at != len(hops):
+        raise ValueError("routes and hops do not match")
+
+
+@lru_cache(maxsize=256)  # they change only with the topology
+def _default_paths(defaults: Defaults) -> tuple[DefaultPath, ...]:
+    numbers, paths = _shorts(defaults.numbers), []
+    prefixes = [(row[0], IPv4Network(row[1:])) for row in records.PREFIX_ROW.iter_unpack(defaults.prefixes)]
+    for qos, tree in enumerate(map(_shorts, defaults.parents), start=1):
+        for site, prefix in prefixes:
+            hops: list[int] = []
+            while site not in (defaults.root, records.NO_PARENT) and len(hops) < MAX_HOPS:
+                hops.append(numbers[site])
+                site = tree[site]
+            if hops and site == defaults.root:
+                paths.append(DefaultPath(qos, prefix, tuple(reversed(hops))))
+    return tuple(paths)
+
+
+def _shorts(packed: bytes) -> tuple[int, ...]:
+    return struct.unpack(f"<{len(packed) // 2}H", packed)

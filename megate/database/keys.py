@@ -1,0 +1,59 @@
+"""The names of all keys and channels.
+
+The part in braces is a key's group. A cluster keeps a group on one shard, where a script can change it
+atomically. Hosts are spread over many groups, so that no key or shard takes all polls.
+"""
+
+import re
+import zlib
+from dataclasses import dataclass
+from typing import Self
+
+from megate.errors import InputError
+
+HOST_GROUPS = 256
+
+# What hosts and routers write expires after this long, so the time that a key has left tells its age
+# by the server's clock. No two machines' clocks are ever compared.
+LIFETIME_MS = 24 * 3600 * 1000
+
+CONTROL = "control"
+LEASE = "megate:{control}:lease"
+TERM = "megate:{control}:term"
+STATUS = "megate:{control}:status"
+HOLD = "megate:{control}:hold"
+EVENTS = "megate:events"  # the channel on which routers and commands wake the controller
+
+LINKS = "links"
+
+
+def link_state(site_number: int) -> str:
+    return f"megate:{{links}}:{site_number}"
+
+
+def version(group: str) -> str:
+    """The key that holds a group's version, and the channel that announces it."""
+    return f"megate:{{{group}}}:version"
+
+
+def undo(group: str) -> str:
+    return f"megate:{{{group}}}:undo"
+
+
+@dataclass(frozen=True, slots=True)
+class HostKeys:
+    name: str
+    group: str
+    paths: str
+    report: str
+    installed: str
+
+    @classmethod
+    def of(cls, name: str) -> Self:
+        # The name becomes part of an access pattern, where other characters have a meaning.
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}", name):
+            raise InputError(f"a host's name has letters, digits, '.', '_' and '-' only, unlike {name!r}")
+        group = str(zlib.crc32(name.encode()) % HOST_GROUPS)
+        return cls(
+            name, group, *(f"megate:{{{group}}}:{kind}:{name}" for kind in ("paths", "report", "installed"))
+        )

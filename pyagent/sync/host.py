@@ -1,0 +1,158 @@
+"""A host reports its demand and pulls its paths."""
+
+import heapq
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from megate.database import keys, records
+from megate.database.address import Address
+from megate.database.client import Client, Command, DatabaseError, Subscription
+from megate.database.hosts import Demand, Instance, PathSet, pack_report, unpack_paths
+from megate.errors import MegateError
+from pyagent.sync.schedule import Schedule
+
+log = logging.getLogger(__name__)
+
+_MOST_FLOWS = 100_000  # keeps a report under the size at which it is refused
+_IDLE_MBPS = 1e-4
+
+
+class HostSync:
+    """Call `serve` in a loop. Whatever the database does, the installed paths stay until newer ones come.
+
+    `measure` gives the instances, and their demand since it was last called. `install` replaces all
+    paths at once, or raises MegateError or OSError and is called again at a later poll.
+    """
+
+    def __init__(
+        self,
+        database: Address,
+        host: str,
+        measure: Callable[[], tuple[Sequence[Instance], Demand]],
+        install: Callable[[PathSet], None],
+        *,
+        poll_seconds: float = 10.0,
+        report_seconds: float = 10.0,
+        subscribe_mbps: float = 100.0,
+        installed: int = 0,
+    ) -> None:
+        self.version = installed  # the newest version whose paths are installed
+        self.error: str | None = None  # why the last exchange failed
+        self.counters: Counter[str] = Counter()
+        self._keys = keys.HostKeys.of(host)
+        self._client = Client(database, timeout=2.0)
+        self._measure, self._install = measure, install
+        self._subscribe_mbps = subscribe_mbps
+        self._subscription: Subscription | None = None
+        self._stamp = b""
+        self._demand: Demand = {}
+        self._polls = Schedule(host, poll_seconds, time.monotonic())
+        self._reports = Schedule(f"{host} reports", report_seconds, time.monotonic())
+
+    @property
+    def subscribed(self) -> bool:
+        return self._subscription is not None
+
+    @property
+    def next_due(self) -> float:
+        """When `serve` next has work, on the clock of `time.monotonic`."""
+        return min(self._polls.due, self._reports.due)
+
+    def serve(self, seconds: float) -> None:
+        """Wait at most this long for something to do, and do it."""
+        announced = self._wait(min(seconds, self.next_due - time.monotonic()))
+        if time.monotonic() >= self._reports.due:
+            self._attempt(self.report, self._reports)
+        if announced or time.monotonic() >= self._polls.due:
+            before = self.version
+            self._attempt(self.poll, self._polls)
+            if self.version != before and not announced:
+                self.close()  # a subscription that missed a version may be dead without a sign
+            self._keep_subscription()
+
+    def report(self) -> None:
+        instances, measured = self._measure()
+        self._demand = _with_recent(measured, self._demand)
+        record = pack_report(instances, self._demand)
+        with self._client as client:
+            write = ("SET", self._keys.report, record, "PX", keys.LIFETIME_MS)
+            client.run(self._keys.group, write, self._acknowledgement())
+        self.counters["reports"] += 1
+
+    def poll(self) -> None:
+        """One short connection: ask for the version, and pull the paths only if they have changed."""
+        group, paths = self._keys.group, self._keys.paths
+        with self._client as client:
+            text, stamp = client.run(
+                group, ("GET", keys.version(group)), ("GETRANGE", paths, 0, records.STAMP_BYTES - 1)
+            )
+            self.counters["polls"] += 1
+            version = records.parse_version(text)
+            if not stamp or version < self.version or (version, stamp) == (self.version, self._stamp):
+                return
+            if stamp != self._stamp:
+                [(text, record)] = client.run(group, ("MGET", keys.version(group), paths))
+                version = records.parse_version(text)
+                if not record or version < self.version:
+                    return
+                self._install(unpack_paths(version, record))
+                self._stamp = record[: records.STAMP_BYTES]
+                self.counters["installs"] += 1
+            self.version = version
+            client.run(group, self._acknowledgement())
+
+    def close(self) -> None:
+        if self._subscription:
+            self._subscription.close()
+            self._subscription = None
+
+    def _acknowledgement(self) -> Command:
+        return ("SET", self._keys.installed, self.version, "PX", keys.LIFETIME_MS)
+
+    def _attempt(self, exchange: Callable[[], None], schedule: Schedule) -> None:
+        try:
+            exchange()
+        except (MegateError, OSError) as error:
+            self.counters["refused" if isinstance(error, records.RecordError) else "errors"] += 1
+            if str(error) != self.error:
+                log.warning("%s; the installed paths stay in use", error)
+            self.error = str(error)
+            schedule.failed(time.monotonic())
+        else:
+            if schedule is self._polls:
+                self.error = None
+            schedule.succeeded(time.monotonic())
+
+    def _wait(self, seconds: float) -> bool:
+        """Whether a new version was announced."""
+        if not self._subscription:
+            if seconds > 0:
+                time.sleep(seconds)
+            return False
+        try:
+            return self._subscription.wait(seconds)
+        except DatabaseError:
+            self.close()
+            return False
+
+    def _keep_subscription(self) -> None:
+        """Heavy senders subscribe, and stay subscribed down to half the threshold."""
+        if sum(self._demand.values()) < self._subscribe_mbps / (2 if self._subscription else 1):
+            self.close()
+        elif not self._subscription and not self.error:
+            try:
+                with self._client as client:
+                    self._subscription = client.subscribe(self._keys.group, keys.version(self._keys.group))
+            except DatabaseError:
+                self.counters["errors"] += 1
+
+
+def _with_recent(measured: Demand, earlier: Demand) -> Demand:
+    """Demand at most halves from one report to the next, so a flow that pauses keeps its path."""
+    demand = {flow: mbps / 2 for flow, mbps in earlier.items() if mbps > _IDLE_MBPS}
+    demand.update((flow, mbps) for flow, mbps in measured.items() if mbps > demand.get(flow, 0))
+    if len(demand) > _MOST_FLOWS:
+        return dict(heapq.nlargest(_MOST_FLOWS, demand.items(), key=lambda item: item[1]))
+    return demand
