@@ -45,15 +45,24 @@ class Port(_Section, frozen=True, omit_defaults=True):
 
 
 class Route(_Section, frozen=True, omit_defaults=True):
-    """`backup` serves when `port` is down, and when the packet came in through `port`."""
+    """Connections are hashed over `port` and `also`; `backup` serves when those are down or the
+    packet came in through one of them."""
 
     prefix: str
     port: str
     backup: str | None = None
+    also: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.backup == self.port:
-            raise ValueError("the backup is the route's own port")
+        _refuse_repeats("port", self.primaries + self.backups)
+
+    @property
+    def primaries(self) -> tuple[str, ...]:
+        return (self.port, *self.also)
+
+    @property
+    def backups(self) -> tuple[str, ...]:
+        return () if self.backup is None else (self.backup,)
 
     @property
     def network(self) -> IPv4Network:
@@ -73,7 +82,7 @@ class RouterConfig(_Section, frozen=True, kw_only=True):
         _refuse_repeats("peer_site", [self.site, *(port.peer_site for port in self.ports if port.peer_site)])
         with_peer = [port.interface for port in self.ports if port.peer_address]
         for route in self.routes:
-            for name in (route.port, route.backup or route.port):
+            for name in route.primaries + route.backups:
                 if name not in with_peer:
                     hint = did_you_mean(name, with_peer)
                     raise ValueError(f"route {route.prefix}: no port {name!r} with a peer_address{hint}")

@@ -1,0 +1,114 @@
+"""The rules of docs/wire-format.md in scapy: a packet in, a packet or nothing out."""
+
+import zlib
+from collections.abc import Set
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from scapy.layers.inet import IP, UDP
+from scapy.utils import checksum
+
+from emulator.routers.layer import SourceRoute
+from megate.wire import MAX_HOPS, VXLAN_FLAG_ROUTED, VXLAN_PORT, header_size
+from pyagent.router.config import Port, RouterConfig
+
+ETHERNET_SIZE, _IP_SIZE, _UDP_SIZE, _VXLAN_SIZE = 14, 20, 8, 8
+_ROUTE_AT = _IP_SIZE + _UDP_SIZE + _VXLAN_SIZE
+
+
+class Decision(NamedTuple):
+    outcome: str | None = None  # the counter, for a packet that came with a source route
+    port: Port | None = None  # None drops the packet
+    packet: bytes = b""
+    expired: bool = False  # the sender is owed an ICMP time exceeded
+
+
+class Router:
+    """Takes IPv4 packets. Headers are dissected one by one, so the tenant's bytes stay untouched."""
+
+    def __init__(self, config: RouterConfig, up: Set[str]) -> None:
+        self._working = {port.interface: port for port in config.ports if port.interface in up}
+        self._neighbours = {port.peer_site: port for port in self._working.values() if port.peer_site}
+        self._routes = [(route.network, route) for route in config.routes]
+
+    def handle(self, packet: bytes, ingress: Port) -> Decision:
+        if len(packet) < _IP_SIZE or (size := 4 * (packet[0] & 0x0F)) < _IP_SIZE:
+            return Decision()
+        ip = IP(packet[:_IP_SIZE])
+        sound = ip.version == 4 and size <= ip.len <= len(packet) and checksum(packet[:size]) == 0
+        if not _has_source_route(ip, packet[size:]):
+            return self._by_ip(ip, packet[_IP_SIZE : ip.len], ingress.interface) if sound else Decision()
+        if not ingress.trusted:
+            return Decision("untrusted")
+        udp = UDP(packet[size : size + _UDP_SIZE])
+        if not sound or size != _IP_SIZE or ip.flags.MF or not ip.len == len(packet) == size + udp.len:
+            return Decision("bad_outer")
+        return self._by_source_route(ip, udp, packet[size + _UDP_SIZE : _ROUTE_AT], packet[_ROUTE_AT:])
+
+    def _by_source_route(self, ip: IP, udp: UDP, vxlan: bytes, rest: bytes) -> Decision:
+        if len(rest) < header_size(0):
+            return Decision("truncated")
+        if not 1 <= rest[0] <= MAX_HOPS:
+            return Decision("bad_hop_number")
+        size = header_size(rest[0])
+        if len(rest) < size + ETHERNET_SIZE:
+            return Decision("truncated")
+        route, inner = SourceRoute(rest[:size]), rest[size:]
+        if route.offset > route.hop_number:
+            return Decision("bad_offset")
+        if route.reserved or route.padding:
+            return Decision("bad_reserved")
+        if ip.ttl <= 1:
+            return Decision("ttl_expired", expired=True)
+
+        udp.chksum = 0
+        arrived = route.offset == route.hop_number
+        if not arrived and (port := self._neighbours.get(route.hops[route.offset])):
+            route.offset += 1
+            return Decision("forwarded", port, _next_hop(ip, bytes(udp) + vxlan + bytes(route) + inner))
+
+        ip.len -= size
+        udp.len -= size
+        plain = bytes(udp) + bytes([vxlan[0] & ~VXLAN_FLAG_ROUTED]) + vxlan[1:] + inner
+        # The source route brought it here, so the port it came through says nothing about IP routes.
+        return self._by_ip(ip, plain, None)._replace(outcome="stripped" if arrived else "repaired")
+
+    def _by_ip(self, ip: IP, rest: bytes, came_through: str | None) -> Decision:
+        destination = IPv4Address(ip.dst)
+        route = next((route for network, route in self._routes if destination in network), None)
+        if route is None:
+            return Decision()
+        names = [] if came_through in route.primaries else self._that_work(route.primaries)
+        if not (names := names or self._that_work(route.backups)):
+            return Decision()
+        if ip.ttl <= 1:
+            return Decision(expired=True)
+        port = self._working[names[_connection_hash(ip, rest) % len(names)]]
+        return Decision(None, port, _next_hop(ip, rest))
+
+    def _that_work(self, interfaces: tuple[str, ...]) -> list[str]:
+        return [interface for interface in interfaces if interface in self._working]
+
+
+def _has_source_route(ip: IP, payload: bytes) -> bool:
+    return (
+        ip.proto == 17
+        and ip.frag == 0
+        and len(payload) >= _UDP_SIZE + _VXLAN_SIZE
+        and int.from_bytes(payload[2:4]) == VXLAN_PORT
+        and bool(payload[_UDP_SIZE] & VXLAN_FLAG_ROUTED)
+    )
+
+
+def _next_hop(ip: IP, rest: bytes) -> bytes:
+    """The packet as it leaves; `rest` is all that follows the first 20 bytes, options included."""
+    ip.ttl -= 1
+    ip.chksum = 0
+    packet = bytearray(bytes(ip) + rest)
+    packet[10:12] = checksum(bytes(packet[: 4 * ip.ihl])).to_bytes(2)
+    return bytes(packet)
+
+
+def _connection_hash(ip: IP, rest: bytes) -> int:
+    ports = b"" if ip.frag or ip.flags.MF or ip.proto not in (6, 17) else rest[4 * ip.ihl - _IP_SIZE :][:4]
+    return zlib.crc32(f"{ip.src} {ip.dst} {ip.proto}".encode() + ports)

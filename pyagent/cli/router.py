@@ -1,0 +1,38 @@
+"""megate-agent router"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigsArgument = Annotated[
+    list[Path], typer.Argument(metavar="CONFIG...", help="A router's TOML file; one for each site to serve.")
+]
+StatusOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Keep the ports' state and the counters here, as JSON.")
+]
+ReportOption = Annotated[str | None, typer.Option(metavar="URL", help="Report link state to this database.")]
+
+
+def command(
+    configs: ConfigsArgument,
+    status: StatusOption = None,
+    db: ReportOption = None,
+    detach: Annotated[
+        bool, typer.Option("--detach", help="Remove the router from the kernel and exit.")
+    ] = False,
+) -> None:
+    """Make this Linux machine a site router.
+
+    SIGHUP reads the routes again. The kernel keeps routing after this command ends, until --detach.
+
+    Example: sudo megate-agent router /etc/megate/router.toml --db redis://te.example.net
+    """
+    from pyagent.router import ebpf, service
+
+    sites = service.open_sites(configs)
+    if detach:
+        for site in sites:
+            ebpf.detach(site)
+    else:
+        service.serve(ebpf.start, sites, status, db)

@@ -1,0 +1,124 @@
+"""A router's IP routes, written into the kernel so that it repairs them with no help from us.
+
+The main table holds each route, and its backup at a worse metric. A rule sends what comes in
+through a port to that port's table, which holds the backups of the routes that lead back out
+of the same port. Everything carries our protocol number; other routes are never touched.
+"""
+
+import json
+import subprocess
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from megate.errors import MegateError
+from pyagent.router.site import Site, inside
+
+# Set by bpf/router.c on a packet that has just lost its source route: where it came from says
+# nothing about IP routes, and back may well be the right way.
+MARK_STRIPPED = 0x4000_0000
+
+_PROTOCOL = 201
+_RULE_PRIORITY = 4789
+_MAIN_TABLE = 254
+_FIRST_PORT_TABLE = 4_789_000
+_PREFERRED, _LAST_RESORT = 4789, 4790
+
+_Key = tuple[str, int, int]  # prefix, table, metric
+
+
+def prepare(site: Site, forwarding: bool) -> None:
+    """Set up the ports. Routers outside the kernel turn its forwarding off, or packets double."""
+    rules = [f"rule flush protocol {_PROTOCOL}"]
+    settings = Path("/proc/sys/net/ipv4")
+    with inside(site.config.netns):
+        # Engineered paths are not symmetric. The larger of two values counts, and 2 means loose.
+        rp_filter = 2 if int((settings / "conf/all/rp_filter").read_text()) else 0
+        for interface in site.ifindex:
+            wanted = {"forwarding": int(forwarding), "ignore_routes_with_linkdown": 1, "rp_filter": rp_filter}
+            for name, value in wanted.items():
+                _set(settings / "conf" / interface / name, value)
+            rules.append(
+                f"rule add pref {_RULE_PRIORITY} iif {interface} fwmark 0/{MARK_STRIPPED}"
+                f" table {_port_table(site, interface)} protocol {_PROTOCOL}"
+            )
+        if any(route.also for route in site.config.routes):
+            _set(settings / "fib_multipath_hash_policy", 1)  # hash the ports too
+        _ip(rules)
+
+
+def install_routes(site: Site) -> None:
+    """Make the kernel's routes those of the config. It forgets them when a port is set down."""
+    wanted = dict(_routes(site))
+    commands = [
+        f"neigh replace {port.peer_address} lladdr {port.peer_mac} dev {port.interface} nud permanent"
+        for port in site.config.ports
+        if port.peer_mac and port.interface in site.up
+    ]
+    commands += [f"route replace {kind} {_selector(key)} {via}" for key, (kind, via) in wanted.items()]
+    with inside(site.config.netns):
+        _ip(commands + [f"route del {_selector(key)}" for key in _installed() - wanted.keys()])
+
+
+def remove_routes(site: Site) -> None:
+    with inside(site.config.netns):
+        _ip([f"rule flush protocol {_PROTOCOL}", *(f"route del {_selector(key)}" for key in _installed())])
+
+
+def _routes(site: Site) -> Iterator[tuple[_Key, tuple[str, str]]]:
+    peers = {port.interface: port.peer_address for port in site.config.ports if port.interface in site.up}
+
+    def via(ports: Iterable[str]) -> str:
+        return " ".join(f"nexthop via {peers[port]} dev {port}" for port in ports if port in peers)
+
+    for route in site.config.routes:
+        prefix, primary, backup = str(route.network), via(route.primaries), via(route.backups)
+        if primary:
+            yield (prefix, _MAIN_TABLE, _PREFERRED), ("unicast", primary)
+        if backup:
+            yield (prefix, _MAIN_TABLE, _LAST_RESORT), ("unicast", backup)
+        for port in route.primaries:
+            if backup:
+                yield (prefix, _port_table(site, port), _PREFERRED), ("unicast", backup)
+            yield (prefix, _port_table(site, port), _LAST_RESORT), ("blackhole", "")
+
+
+def _installed() -> set[_Key]:
+    listed = json.loads(_ip([f"route show table all proto {_PROTOCOL}"], "-4", "-json", "-Numeric") or "[]")
+    return {
+        (_as_prefix(route["dst"]), int(route.get("table", _MAIN_TABLE)), route.get("metric", 0))
+        for route in listed
+    }
+
+
+def _as_prefix(shown: str) -> str:
+    return "0.0.0.0/0" if shown == "default" else shown if "/" in shown else f"{shown}/32"
+
+
+def _selector(key: _Key) -> str:
+    prefix, table, metric = key
+    return f"{prefix} table {table} metric {metric} proto {_PROTOCOL}"
+
+
+def _port_table(site: Site, interface: str) -> int:
+    return _FIRST_PORT_TABLE + site.ifindex[interface]
+
+
+def _set(setting: Path, value: int) -> None:
+    try:
+        setting.write_text(str(value))
+    except OSError as error:
+        raise MegateError(f"cannot set {setting}: {error.strerror}") from error
+
+
+def _ip(commands: list[str], *options: str) -> str:
+    """Run commands of `ip` as one batch, which is far quicker than netlink from Python."""
+    batch = ["ip", *options, "-force", "-batch", "-"]
+    try:
+        done = subprocess.run(batch, input="\n".join(commands) + "\n", capture_output=True, text=True)
+    except FileNotFoundError as error:
+        raise MegateError("the command `ip` is missing; install iproute2") from error
+    if done.returncode:
+        cause, _, rest = done.stderr.partition("Command failed -:")
+        command = commands[int(rest.split()[0]) - 1] if rest else commands[0]
+        raise MegateError(f"`ip {command}` failed: {cause.strip()}")
+    return done.stdout

@@ -1,0 +1,117 @@
+"""One router's place in the machine: its network namespace and the state of its ports."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from megate.errors import InputError, MegateError
+from pyagent.router.config import read_config
+
+_CLONE_NEWNET = 0x40000000
+_RTMGRP_LINK = 1
+_SIOCGIFFLAGS = 0x8913
+_SIOCGIFADDR = 0x8915
+_SIOCGIFHWADDR = 0x8927
+_IFF_RUNNING = 0x40
+
+
+@contextmanager
+def inside(netns: str | None) -> Iterator[None]:
+    """Move this thread to a network namespace. Sockets and processes made there stay there."""
+    if netns is None:
+        yield
+        return
+    with Path("/proc/thread-self/ns/net").open("rb") as home:
+        _set_namespace(netns)
+        try:
+            yield
+        finally:
+            _set_namespace(f"/proc/self/fd/{home.fileno()}")
+
+
+def _set_namespace(path: str) -> None:
+    try:
+        with Path(path).open("rb") as namespace:
+            if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    except OSError as error:
+        raise MegateError(f"cannot enter the network namespace {path}: {error.strerror}") from error
+
+
+class Site:
+    """A config and the ports it names. Becomes readable, as a file does, when a link changes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = read_config(path)
+        try:
+            with inside(self.config.netns):
+                self._events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+                self._questions = socket.socket(type=socket.SOCK_DGRAM)
+                present = {name: index for index, name in socket.if_nameindex()}
+        except MegateError as error:
+            raise InputError(str(error), path, "netns") from error
+        self._events.bind((0, _RTMGRP_LINK))
+        for at, port in enumerate(self.config.ports):
+            if port.interface not in present:
+                cause = f"there is no interface {port.interface!r}, only {', '.join(present)}"
+                raise InputError(cause, path, f"ports[{at}]")
+        self.ifindex = {port.interface: present[port.interface] for port in self.config.ports}
+        self.up = self._ports_up()
+
+    def fileno(self) -> int:
+        return self._events.fileno()
+
+    def refresh(self) -> None:
+        """Look at the ports again. The events only wake us, so losing some does no harm."""
+        try:
+            while True:
+                self._events.recv(1)
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.ENOBUFS):
+                raise
+        self.up = self._ports_up()
+
+    def reload(self) -> None:
+        config = read_config(self.path)
+        if config != replace(self.config, routes=config.routes):
+            raise InputError("only routes can change without a restart", self.path)
+        self.config = config
+
+    def neighbours_up(self) -> dict[int, bool]:
+        return {port.peer_site: port.interface in self.up for port in self.config.ports if port.peer_site}
+
+    def address(self, interface: str) -> str:
+        try:
+            return socket.inet_ntoa(self._ask(_SIOCGIFADDR, interface)[4:8])
+        except OSError as error:
+            raise InputError(f"{interface} has no IPv4 address", self.path) from error
+
+    def mac(self, interface: str) -> bytes:
+        return self._ask(_SIOCGIFHWADDR, interface)[2:8]
+
+    def require_peer_macs(self) -> None:
+        """For routers outside the kernel, which do not speak ARP."""
+        for at, port in enumerate(self.config.ports):
+            if port.peer_address and not port.peer_mac:
+                raise InputError("this kind of router needs peer_mac", self.path, f"ports[{at}]")
+
+    def _ports_up(self) -> frozenset[str]:
+        return frozenset(filter(self._is_up, self.ifindex))
+
+    def _is_up(self, interface: str) -> bool:
+        try:
+            return bool(struct.unpack_from("H", self._ask(_SIOCGIFFLAGS, interface))[0] & _IFF_RUNNING)
+        except OSError:  # the interface is gone
+            return False
+
+    def _ask(self, request: int, interface: str) -> bytes:
+        return fcntl.ioctl(self._questions, request, struct.pack("16s24x", interface.encode()))[16:]
