@@ -2,7 +2,7 @@
 
 from megate.cli.common import run_verbs
 
-_VERBS: tuple[str, ...] = ("generate", )
+_VERBS: tuple[str, ...] = ("inspect", "generate", )
 
 
 def main() -> None:

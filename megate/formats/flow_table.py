@@ -1,32 +1,79 @@
-"""Flow tables: one row for each endpoint pair."""
+"""Flow tables, in CSV or Parquet: one row for each pair of endpoints, or of sites."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from pyarrow import compute as pc
-from pyarrow import csv, parquet
 
-from megate.formats.table_output import write_table
-from megate.model import Flows, Topology
+from megate.errors import InputError
+from megate.formats.column import Column, writable
+from megate.formats.matrices import Matrices
+from megate.formats.site_names import SiteNames
+from megate.formats.source import Source
+from megate.formats.table import Field, Table, has_fields, read_table
+from megate.formats.table_output import string_buffers, write_table
+from megate.formats.units import NUMBER, RATE, quoted
+from megate.model import CLASSES, DEFAULT_CLASS, Flows, Topology
+from megate.model.arrays import Floats, Ints
+
+NAME = "flow table (CSV or Parquet)"
+
+SRC = Field("src", ("source", "from"))
+DST = Field("dst", ("destination", "dest", "target", "to"))
+SRC_SITE = Field("src_site", ("sourcesite", "fromsite"))
+DST_SITE = Field("dst_site", ("destinationsite", "destsite", "targetsite", "tosite"))
+# The empty alias stands for a heading that is a unit and nothing else.
+MBPS = Field("mbps", ("", "demand", "rate", "traffic", "bandwidth"), RATE)
+QOS = Field("qos", ("class", "qosclass"))
+WEIGHT = Field("weight")
+DEMAND = Field("demand")
+TIME = Field("time", ("timestamp", "interval"))
+FIELDS = (SRC, DST, SRC_SITE, DST_SITE, MBPS, QOS)
+
+_CLASS_OF_TEXT = {"": DEFAULT_CLASS} | {str(qos): qos for qos in CLASSES}
+_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def read_flows(path: Path, topology: Topology) -> Flows:
-    names = ("src", "dst", "src_site", "dst_site")
-    if path.suffix == ".parquet":
-        table = parquet.read_table(path)
-    else:
-        table = csv.read_csv(
-            path,
-            convert_options=csv.ConvertOptions(column_types=dict.fromkeys((*names, "demand"), pa.string())),
+def recognises(source: Source) -> bool:
+    return has_fields(source, FIELDS)
+
+
+def read_demands(source: Source, topology: Topology) -> Flows | Matrices:
+    table = read_table(source, FIELDS)
+    flows = flows_of(table, topology)
+    if not _has_endpoints(table) and (time := table.get(TIME)):
+        times = time.names().dictionary_encode()
+        return Matrices.of(
+            len(times.dictionary), times.indices, flows.src_site, flows.dst_site, flows.mbps, flows.qos
         )
-    src, dst, a, b = (table[name].cast(pa.string()).combine_chunks() for name in names)
-    a, b = (pc.index_in(sites, pa.array(topology.sites)).to_numpy() for sites in (a, b))
-    qos = table["qos"].to_numpy() if "qos" in table.column_names else np.full(len(table), 2)
-    extra = {name: table[name].to_numpy() for name in ("weight", "demand") if name in table.column_names}
-    return Flows(
-        src, dst, a.copy(), b.copy(), table["mbps"].to_numpy().astype(float), qos.astype(np.int8), extra
-    )
+    return flows
+
+
+def flows_of(table: Table, topology: Topology) -> Flows:
+    if _has_endpoints(table):
+        src_site, dst_site = _sites(table, topology, SRC_SITE, DST_SITE)
+        src, dst = table.require(SRC).names(), table.require(DST).names()
+    else:
+        src_site, dst_site = _sites_without_endpoints(table, topology)
+        sites = pa.array(topology.sites)
+        src, dst = numbered(sites.take(src_site), np.arange(len(table))), sites.take(dst_site)
+    mbps = table.require(MBPS).numbers(RATE, table.source.assume.demand_unit)
+    flows = Flows(src, dst, src_site, dst_site, mbps, _classes(table))
+    if weight := table.get(WEIGHT):
+        flows.extra["weight"] = _weights(weight)
+    if table.heading_of(DEMAND) != table.heading_of(MBPS) and (demand := table.get(DEMAND)):
+        texts, codes = demand.categories()
+        flows.extra["demand"] = writable(texts)[codes]
+    _refuse_repeats(table, flows)
+    return flows
+
+
+def numbered(names: pa.Array, numbers: Ints) -> pa.Array:
+    """`name#1`, `name#2`... for the numbers 0, 1..."""
+    return pc.binary_join_element_wise(names, pa.array(numbers + 1).cast(pa.string()), "#")
 
 
 def write_flows(flows: Flows, topology: Topology, path: str | Path) -> None:
@@ -44,3 +91,72 @@ def flow_columns(flows: Flows, topology: Topology) -> dict[str, pa.Array]:
         "mbps": pa.array(flows.mbps),
         "qos": pa.array(flows.qos),
     } | {name: pa.array(column) for name, column in flows.extra.items()}
+
+
+def _has_endpoints(table: Table) -> bool:
+    return all(any(table.get(field) for field in pair) for pair in ((SRC, DST), (SRC_SITE, DST_SITE)))
+
+
+def _sites(table: Table, topology: Topology, *fields: Field) -> list[Ints]:
+    find = SiteNames(topology).find
+    return [column.look_up(find) for column in [table.require(field) for field in fields]]
+
+
+def _sites_without_endpoints(table: Table, topology: Topology) -> list[Ints]:
+    if table.get(SRC_SITE) or table.get(DST_SITE) or not table.get(SRC):
+        return _sites(table, topology, SRC_SITE, DST_SITE)
+    try:
+        return _sites(table, topology, SRC, DST)
+    except InputError as error:
+        cause = f"{error.cause} (without the columns src_site and dst_site, src and dst must be sites)"
+        raise InputError(cause, error.file, error.place) from None
+
+
+def _classes(table: Table) -> Ints:
+    if column := table.get(QOS):
+        return column.look_up(_class).astype(np.int8)
+    return np.full(len(table), DEFAULT_CLASS, np.int8)
+
+
+def _class(text: str) -> int:
+    if (qos := _CLASS_OF_TEXT.get(re.sub(r"(?<=\d)[.,]0*$", "", text))) is None:
+        raise InputError(f"expected 1 (latency-critical), 2 (default) or 3 (bulk), found {quoted(text)}")
+    return qos
+
+
+def _weights(column: Column) -> Floats:
+    weights = column.numbers(NUMBER, blank=1.0)
+    column.require(weights > 0, lambda text: f"expected a weight above 0, found {quoted(text)}")
+    return weights
+
+
+def _refuse_repeats(table: Table, flows: Flows) -> None:
+    """Sorting fingerprints clears nearly every row; only those that share one are compared in full."""
+    prints = _fingerprints(flows.src) * np.uint64(3) + _fingerprints(flows.dst)
+    ordered = np.sort(prints)
+    shared = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(shared):
+        return
+    rows = np.flatnonzero(np.isin(prints, shared))
+    alike = flows.take(rows)
+    keys = {"src": alike.src, "dst": alike.dst, "src_site": alike.src_site, "dst_site": alike.dst_site}
+    groups = pa.table(keys | {"row": rows}).group_by(list(keys)).aggregate([("row", "min"), ("row", "max")])
+    repeats = groups.filter(pc.field("row_min") < pc.field("row_max")).sort_by("row_max")
+    for repeat in repeats[:1].to_pylist():
+        pair = f"{quoted(repeat['src'])} to {quoted(repeat['dst'])}"
+        cause = (
+            f"{pair} is also on {table.place_of(repeat['row_min'])}; a pair has one path, so merge its rows"
+        )
+        raise table.source.error(cause, table.place_of(repeat["row_max"]))
+
+
+def _fingerprints(names: pa.Array) -> NDArray[np.uint64]:
+    """A hash of the last eight bytes of each name, where names usually differ."""
+    offsets, data = string_buffers(names)
+    padded = np.concatenate([np.zeros(8, np.uint8), data])
+    word_before = np.ndarray(
+        len(data) + 1, "<u8", padded, strides=(1,)
+    )  # overlapping words, one at each byte
+    words = word_before[offsets[1:]] >> (8 * (8 - np.minimum(np.diff(offsets), 8))).astype(np.uint8)
+    words *= _ODD_MULTIPLIER
+    return np.asarray(words ^ (words >> np.uint64(32)))

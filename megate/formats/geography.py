@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from megate.errors import InputError
+from megate.formats.source import Source
 from megate.formats.units import quoted
 from megate.model.arrays import Floats, Ints, sum_by
 
@@ -13,25 +13,26 @@ FIBRE_KM_PER_MS = 200.0
 SHORTEST_KM = 10.0  # two sites of one city often share their coordinates
 _SETTLING_ROUNDS = 100
 
-
-def parse_coordinates(longitude: object, latitude: object) -> tuple[float, float]:
-    try:
-        x, y = float(str(longitude)), float(str(latitude))
-    except ValueError:
-        x = y = np.nan
-    if not on_earth(x, y):
-        found = f"{quoted(longitude)} and {quoted(latitude)}"
-        raise InputError(f"expected a longitude and a latitude in degrees, found {found}")
-    return x, y
+Coordinates = tuple[float, float]  # longitude, latitude
 
 
-def on_earth(longitude: float, latitude: float) -> bool:
-    return abs(longitude) <= 360 and abs(latitude) <= 90
+def geographic(source: Source, points: Sequence[tuple[str, object, object]]) -> list[Coordinates | None]:
+    """Read each (place, x, y). If any lies off the globe, all are positions in a drawing, and dropped."""
+    parsed: list[Coordinates | None] = []
+    for place, x, y in points:
+        try:
+            parsed.append(None if None in (x, y) else (float(str(x)), float(str(y))))
+        except ValueError:
+            found = f"{quoted(x)} and {quoted(y)}"
+            raise source.error(f"expected a longitude and a latitude, found {found}", place) from None
+    for (place, *_), spot in zip(points, parsed, strict=True):
+        if spot and not (abs(spot[0]) <= 360 and abs(spot[1]) <= 90):
+            source.note(f"All coordinates are ignored, since those at {place} are not degrees.")
+            return [None] * len(points)
+    return parsed
 
 
-def fibre_delays(
-    coordinates: Sequence[tuple[float, float] | None], src: Ints, dst: Ints
-) -> tuple[Floats, Floats]:
+def fibre_delays(coordinates: Sequence[Coordinates | None], src: Ints, dst: Ints) -> tuple[Floats, Floats]:
     """Each link's delay in ms, NaN where unknown: from the coordinates given, and with the rest estimated."""
     longitude, latitude = np.radians([where or (np.nan, np.nan) for where in coordinates]).T
     flat = np.cos(latitude)

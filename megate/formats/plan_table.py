@@ -7,9 +7,40 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from megate.errors import InputError
-from megate.formats.flow_table import flow_columns
+from megate.formats.assume import Assume
+from megate.formats.column import Column, writable
+from megate.formats.flow_table import FIELDS, flow_columns, flows_of
+from megate.formats.source import MAX_TABLE_BYTES, open_source
+from megate.formats.table import Field, read_table
 from megate.formats.table_output import write_table
-from megate.model import NO_PATH, Paths, Plan, Topology
+from megate.formats.units import RATE, quoted
+from megate.model import NO_PATH, Flows, Paths, Plan, Topology
+from megate.model.arrays import Bools, Ints, offsets_of, owners_of
+
+_PATH = Field("path")
+_RATE = Field("rate_mbps")
+_ROUNDING = 1 + 1e-6
+
+
+def read_plan(path: str | Path, topology: Topology, assume: Assume | None = None) -> Plan:
+    """A flow whose path takes a link that the topology no longer has comes back unplaced, with a note."""
+    source = open_source(Path(path), assume or Assume(), MAX_TABLE_BYTES)
+    table = read_table(source, (*FIELDS, _PATH, _RATE))
+    routes, rates = table.require(_PATH), table.require(_RATE)
+    flows = flows_of(table, topology)
+    rate_mbps = rates.numbers(RATE, blank=0.0)
+    paths, path_of_flow, routed = _read_paths(routes, flows, topology)
+    rates.require(routed | (rate_mbps == 0), lambda text: f"a rate of {text} needs a path")
+    rates.require(
+        rate_mbps <= flows.mbps * _ROUNDING, lambda text: f"a rate of {text} is more than the demand"
+    )
+    if (lost := routed & (path_of_flow == NO_PATH)).any():
+        first = table.place_of(int(lost.argmax()))
+        source.note(
+            f"Paths over links that {topology.name} lacks are dropped: {lost.sum():,}, first on {first}."
+        )
+        rate_mbps[lost] = 0
+    return Plan(topology, flows, paths, path_of_flow, rate_mbps)
 
 
 def write_plan(plan: Plan, path: str | Path) -> None:
@@ -46,3 +77,35 @@ def _spell(paths: Paths, topology: Topology, names: pa.Array) -> pa.Array:
     sites = np.insert(topology.link_dst[paths.links], starts, topology.link_src[paths.links[starts]])
     offsets = paths.offsets + np.arange(len(paths) + 1)
     return pc.binary_join(pa.LargeListArray.from_arrays(offsets, names.take(sites)), ">")
+
+
+def _read_paths(column: Column, flows: Flows, topology: Topology) -> tuple[Paths, Ints, Bools]:
+    """The paths that exist in the topology, which of them each flow takes, and whether it names any."""
+    texts, text_of_flow = column.categories()
+    hops = pc.split_pattern(texts, ">")
+    offsets = writable(hops.offsets)
+    sites = writable(pc.index_in(pc.utf8_trim_whitespace(hops.flatten()), _hop_names(topology)).fill_null(-1))
+    owner = owners_of(offsets)
+
+    routed = writable(pc.not_equal(texts, ""))[text_of_flow]
+    first, last = sites[offsets[:-1]][text_of_flow], sites[offsets[1:] - 1][text_of_flow]
+    joined = (first == flows.src_site) & (last == flows.dst_site)
+    column.require(joined | ~routed, lambda text: f"{quoted(text)} does not lead from src_site to dst_site")
+    visits = np.sort((owner.astype(np.int64) * len(topology.sites) + sites)[sites >= 0])
+    looped = visits[1:][visits[1:] == visits[:-1]] // len(topology.sites)
+    column.require(~np.isin(text_of_flow, looped), lambda text: f"{quoted(text)} has a loop")
+
+    steps = owner[1:] == owner[:-1]
+    links = _links_between(topology, sites[:-1][steps], sites[1:][steps])
+    whole = np.ones(len(texts), bool)
+    whole[owner[sites < 0]] = whole[owner[1:][steps][links < 0]] = False
+    paths = Paths(offsets_of(np.diff(offsets) - 1), links).take(np.flatnonzero(whole))
+    path_of_text = np.where(whole, np.cumsum(whole) - 1, NO_PATH).astype(np.int32)
+    return paths, path_of_text[text_of_flow], routed
+
+
+def _links_between(topology: Topology, src: Ints, dst: Ints) -> Ints:
+    """-1 where there is no link. A site of -1 must be ruled out by the caller."""
+    sites = len(topology.sites)
+    known = pa.array(topology.link_src * sites + topology.link_dst)
+    return writable(pc.index_in(pa.array(src * sites + dst), known).fill_null(-1))

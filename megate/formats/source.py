@@ -90,7 +90,7 @@ def open_source(path: Path, assume: Assume, limit: int = MAX_DOCUMENT_BYTES) -> 
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or a zip archive; save it as CSV, or unpack it", path)
     if not data.startswith(PARQUET_MAGIC):
-        data = _as_utf8(Source(path, data, assume))
+        data = _as_utf8(Source(path, data, assume)).removesuffix(b"\x1a")  # DOS ends text with Ctrl-Z
     if not data or data.isspace():
         raise InputError("the file is empty", path)
     return Source(path, data, assume)

@@ -3,16 +3,19 @@
 import gzip
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from pyarrow import compute as pc
 from pyarrow import csv, parquet
 
 from megate.files import replacing
+from megate.model.arrays import Ints
 
 VERSION_KEY = b"megate_version"
 VERSION = b"1"
 # What a spreadsheet would run as a formula. Apostrophes count too, so that adding one can be undone.
-FORMULA = r"'*(?:[=@]|[-+].*[^\d.>-])"
+_FORMULA = r"'*(?:[=@]|[-+].*[^\d.>-])"
 
 
 def write_table(columns: dict[str, pa.Array], path: Path) -> None:
@@ -35,15 +38,34 @@ def _write_parquet(table: pa.Table, path: Path) -> None:
 
 
 def _inert(column: pa.Array) -> pa.Array:
-    """Put an apostrophe before text that a spreadsheet would run; our reader takes it off again."""
+    """Put an apostrophe before text that a spreadsheet would run."""
     if pa.types.is_dictionary(column.type):
         return pa.DictionaryArray.from_arrays(column.indices, _inert(column.dictionary))
-    if column.type == pa.string() and may_be_formula(column):
-        return pc.replace_substring_regex(column, f"^({FORMULA})", r"'\1")
+    if column.type == pa.string() and _any_begins_with(column, b"'=@+-"):
+        return pc.replace_substring_regex(column, f"^({_FORMULA})", r"'\1")
     return column
 
 
-def may_be_formula(texts: pa.Array) -> bool:
-    """A quick test, which spares clean columns the regular expression."""
-    data = texts.buffers()[2]
-    return data is not None and any(pc.any(pc.starts_with(texts, sign)).as_py() for sign in "'=@+-")
+def restore_formulas(texts: pa.Array) -> pa.Array:
+    """Take off the apostrophes that writing CSV adds."""
+    return (
+        pc.replace_substring_regex(texts, f"^'({_FORMULA})", r"\1")
+        if _any_begins_with(texts, b"'")
+        else texts
+    )
+
+
+def _any_begins_with(texts: pa.Array, signs: bytes) -> bool:
+    """A quick test, which spares clean columns the regular expression; it may err toward yes."""
+    offsets, data = string_buffers(texts)
+    return bool(len(data) and np.isin(data.take(offsets[:-1], mode="clip"), list(signs)).any())
+
+
+def string_buffers(texts: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
+    """Text i is the bytes from offset i up to offset i + 1."""
+    _, offsets, data = texts.buffers()
+    if not len(texts):
+        return np.zeros(1, np.int32), np.zeros(0, np.uint8)
+    return np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset), np.frombuffer(
+        data or b"", np.uint8
+    )

@@ -20,7 +20,7 @@ class Quantity:
     most: float = 1e15  # so that sums stay finite
 
     def factor(self, unit: str) -> float | None:
-        if "B/s" in unit or re.fullmatch("[kKMGT]?B(ps)?", unit):
+        if re.fullmatch("[kKMGT]?B(ps|/s)?", unit):
             return None  # bytes, or bits with a careless capital: eight times apart
         return self.units.get(unit.lower())
 
@@ -33,7 +33,12 @@ class Quantity:
         return number
 
     def complaint(self, value: object) -> str:
-        return f"expected {self.expected}, found {quoted(value)}"
+        hint = (
+            "; B means bytes: write b for bits"
+            if re.search(r"B(ps|/s)?$", str(value)) and self is RATE
+            else ""
+        )
+        return f"expected {self.expected}, found {quoted(value)}{hint}"
 
 
 RATE = Quantity(
@@ -43,6 +48,12 @@ RATE = Quantity(
 DELAY = Quantity("a delay of 0 or more, such as 2.5 or 2.5 ms", {"s": 1e3, "ms": 1, "us": 1e-3, "µs": 1e-3})
 PROBABILITY = Quantity("a probability from 0 to 1", {"%": 0.01}, most=1)
 NUMBER = Quantity("a finite number of 0 or more", {})
+
+
+def parse_whole(value: object, least: int, most: int, what: str) -> int:
+    if not re.fullmatch("[0-9]{1,12}", str(value)) or not least <= int(str(value)) <= most:
+        raise InputError(f"expected {what}, from {least} to {most}, found {quoted(value)}")
+    return int(str(value))
 
 
 def quoted(value: object) -> str:

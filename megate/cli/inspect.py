@@ -1,0 +1,80 @@
+"""megate inspect"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from megate.cli.common import JsonOption, TopologyArgument, print_json
+from megate.cli.inputs import AssumeOption
+
+if TYPE_CHECKING:
+    from megate.model import Topology
+
+_SITES_SHOWN = 12
+
+
+def command(
+    topology: TopologyArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Also write it as node-link JSON, ready to edit."
+        ),
+    ] = None,
+    assume: AssumeOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show what a topology holds, and what had to be assumed.
+
+    Example: megate inspect deltacom --assume capacity=100G
+    """
+    from megate.formats import Assume, read_topology, write_topology
+
+    network = read_topology(topology, Assume.parse(assume or ()))
+    if output:
+        write_topology(network, output)
+    summary = _summarise(network)
+    if as_json:
+        print_json(summary)
+    else:
+        _show(network, summary)
+
+
+def _summarise(topology: "Topology") -> dict[str, Any]:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    up = topology.capacity > 0
+    graph = csr_array(
+        (up[up], (topology.link_src[up], topology.link_dst[up])), shape=(len(topology.sites),) * 2
+    )
+    return {
+        "name": topology.name,
+        "sites": len(topology.sites),
+        "links": topology.link_count,
+        "components": int(connected_components(graph, connection="strong")[0]),
+        **{
+            key: {"min": float(values.min()), "max": float(values.max()), "total": float(values.sum())}
+            for key, values in (("capacity_mbps", topology.capacity), ("latency_ms", topology.latency_ms))
+        },
+        "assumptions": topology.assumptions,
+    }
+
+
+def _show(topology: "Topology", summary: dict[str, Any]) -> None:
+    from megate.formats.units import rate_text
+
+    capacity, latency = summary["capacity_mbps"], summary["latency_ms"]
+    names = [
+        f"{site} ({topology.labels[site]})" if site in topology.labels else site
+        for site in topology.sites[:_SITES_SHOWN]
+    ]
+    print(f"{topology.name}: {summary['sites']:,} sites, {summary['links']:,} directed links")
+    print(f"Sites     {', '.join(names)}{', ...' if summary['sites'] > _SITES_SHOWN else ''}")
+    print(f"Capacity  {rate_text(capacity['min'])} to {rate_text(capacity['max'])}")
+    print(f"Latency   {latency['min']:.3g} to {latency['max']:.3g} ms")
+    if summary["components"] > 1:
+        print(f"Parts     {summary['components']}: a flow with no way to its destination stays unplaced")
+    for assumption in topology.assumptions:
+        print(f"Assumed   {assumption}")

@@ -1,0 +1,117 @@
+"""Reading demands in any format, as one set of flows or a series."""
+
+import logging
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from megate.errors import InputError
+from megate.formats import teavar
+from megate.formats.assume import Assume
+from megate.formats.flow_table import numbered
+from megate.formats.matrices import Matrices, MatrixFlows
+from megate.formats.registry import DEMAND_FORMATS, recognise
+from megate.formats.source import MAX_TABLE_BYTES, Source, open_source
+from megate.formats.table import MAX_ROWS
+from megate.model import Flows, Topology
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Series(Sequence[Flows]):
+    """Flows are made when they are asked for, so a long series takes little memory."""
+
+    steps: range
+    flows_at: Callable[[int], Flows]
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return _Series(self.steps[index], self.flows_at)
+        return self.flows_at(self.steps[index])
+
+
+def read_flows(
+    path: str | Path,
+    topology: Topology,
+    split: int = 1,
+    matrix: int | None = None,
+    assume: Assume | None = None,
+) -> Flows:
+    """Read a flow table or a matrix. Of a series, take `matrix`, counting from 1, or else the first."""
+    series = read_series(path, topology, split, assume)
+    if matrix is None and len(series) > 1:
+        log.warning("note: %s: Took the first of %d matrices (--matrix N).", path, len(series))
+    if matrix is not None and not 1 <= matrix <= len(series):
+        raise InputError(f"there is no matrix {matrix}: they go from 1 to {len(series)}", path)
+    return series[(matrix or 1) - 1]
+
+
+def read_series(
+    path: str | Path, topology: Topology, split: int = 1, assume: Assume | None = None
+) -> Sequence[Flows]:
+    """Read a series, a folder with a file for each step, or one file as a series of one.
+
+    `split` cuts each demand into that many equal flows. All steps of a series of matrices have the same rows.
+    """
+    if split < 1:
+        raise InputError(f"cannot split a demand into {split} flows")
+    source = open_source(Path(path), assume or Assume(), MAX_TABLE_BYTES)
+    if source.data or teavar.recognises(source):
+        series = _series_of(_read(source, topology), topology)
+    else:
+        series = _read_folder(source, topology)
+    if not series:
+        raise source.error("the series has no rows")
+    return _Series(series.steps, lambda step: _split(series.flows_at(step), split))
+
+
+def _read(source: Source, topology: Topology) -> Flows | Matrices:
+    return recognise(source, DEMAND_FORMATS, "demands").read_demands(source, topology)
+
+
+def _series_of(demands: Flows | Matrices, topology: Topology) -> _Series:
+    if isinstance(demands, Matrices):
+        return _Series(range(demands.count), MatrixFlows(demands, topology))
+    return _Series(range(1), lambda _: demands)
+
+
+def _read_folder(folder: Source, topology: Topology) -> _Series:
+    files = sorted((file for file in folder.path.glob("[!.]*") if file.is_file()), key=_natural_order)
+    if not files:
+        raise folder.error("the folder holds no files")
+
+    def read(step: int) -> Flows | Matrices:
+        return _read(open_source(files[step], folder.assume, MAX_TABLE_BYTES), topology)
+
+    matrices = []
+    for step in range(len(files)):
+        if not isinstance(demands := read(step), Matrices):  # flow tables are large: read each in its turn
+            return _Series(range(len(files)), lambda at: _series_of(read(at), topology)[0])
+        matrices.append(demands)
+    return _series_of(Matrices.concatenate(matrices), topology)
+
+
+def _natural_order(file: Path) -> str:
+    """Puts `tm2` before `tm10`."""
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), file.name)
+
+
+def _split(flows: Flows, parts: int) -> Flows:
+    if parts == 1:
+        return flows
+    if max(len(flows), 1) * parts > MAX_ROWS:
+        raise InputError(
+            f"{len(flows):,} demands split into {parts:,} are more than the limit of {MAX_ROWS:,} flows"
+        )
+    copies = flows.take(np.repeat(np.arange(len(flows)), parts))
+    return replace(
+        copies, src=numbered(copies.src, np.tile(np.arange(parts), len(flows))), mbps=copies.mbps / parts
+    )

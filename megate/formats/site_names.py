@@ -1,0 +1,39 @@
+"""Finding the sites that a demand file means."""
+
+from collections import Counter
+from unicodedata import normalize
+
+import numpy as np
+
+from megate.errors import InputError, did_you_mean
+from megate.formats.units import quoted
+from megate.model import Topology
+from megate.model.arrays import Ints
+
+
+class SiteNames:
+    """A site answers to its id, and to its label unless that could mean another site too."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._topology = topology
+        self._uses = Counter(topology.labels.values())
+        unique = {label: site for site, label in topology.labels.items() if self._uses[label] == 1}
+        names = {label: topology.site_index[site] for label, site in unique.items()} | topology.site_index
+        self._index = {normalize("NFC", name): at for name, at in names.items()} | topology.site_index
+
+    def get(self, name: str) -> int | None:
+        return self._index.get(name, self._index.get(normalize("NFC", name)))
+
+    def find(self, name: str) -> int:
+        if (site := self.get(name)) is not None:
+            return site
+        if self._uses[name]:
+            ids = ", ".join(site for site, label in self._topology.labels.items() if label == name)
+            raise InputError(f"{quoted(name)} is the label of several sites; give one of their ids: {ids}")
+        raise InputError(f"{self._topology.name} has no site {quoted(name)}{did_you_mean(name, self._index)}")
+
+
+def sites_by_position(topology: Topology) -> Ints:
+    """The order meant by files that count sites: as listed, unless the ids themselves are 0, 1, 2..."""
+    numbered = [topology.site_index.get(str(number)) for number in range(len(topology.sites))]
+    return np.arange(len(numbered)) if None in numbered else np.array(numbered)

@@ -1,0 +1,151 @@
+"""CSV and Parquet tables, whose columns are found by their headings."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyarrow import parquet
+
+from megate.errors import did_you_mean
+from megate.formats.column import Column
+from megate.formats.delimited import Header, find_header, line_of, read_columns
+from megate.formats.source import MAX_TABLE_BYTES, PARQUET_MAGIC, Source
+from megate.formats.table_output import VERSION, VERSION_KEY
+from megate.formats.units import Quantity, quoted
+
+MAX_ROWS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column that a reader looks for. Headings match whatever their case, blanks and underscores."""
+
+    name: str
+    aliases: tuple[str, ...] = ()  # lower-case letters only, the most telling first
+    quantity: Quantity | None = None  # lets the heading add a unit, as in `Capacity (Gbps)`
+
+    def match(self, heading: str) -> tuple[int, str] | None:
+        """Which of the names the heading has, and its unit."""
+        squeezed = re.sub(r"[\s_.#()\[\]-]", "", heading)
+        for rank, alias in enumerate((self.name.replace("_", ""), *self.aliases)):
+            unit = squeezed[len(alias) :]
+            if not squeezed or squeezed[: len(alias)].lower() != alias:
+                continue
+            if alias and not unit:
+                return rank, squeezed if self.quantity and alias in self.quantity.units else ""
+            known = (
+                self.quantity
+                and unit.lower() in self.quantity.units
+                and (alias or re.search("[pP/][sS]$", unit))
+            )
+            if known or (self.quantity and alias and re.fullmatch(rf"(?i){alias}\W*[(\[].*", heading)):
+                return rank, unit
+        return None
+
+
+@dataclass(frozen=True)
+class Table:
+    source: Source
+    headings: list[str]
+    columns: list[pa.ChunkedArray]
+    header: Header | None  # None in Parquet
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def place_of(self, row: int) -> str:
+        return f"line {line_of(self.source, self.header, row)}" if self.header else f"row {row + 1}"
+
+    def column(self, at: int, unit: float | None = None) -> Column:
+        def place_of(row: int) -> str:
+            return f"{self.place_of(row)}, column {self.headings[at] or at + 1}"
+
+        return Column(
+            self.source, self.columns[at], place_of, self.header.delimiter if self.header else None, unit
+        )
+
+    def heading_of(self, field: Field) -> int | None:
+        matches = sorted(
+            (match[0], at) for at, text in enumerate(self.headings) if (match := field.match(text))
+        )
+        if len(matches) > 1 and matches[0][0] == matches[1][0]:
+            both = " and ".join(quoted(self.headings[at]) for _, at in matches[:2])
+            raise self.source.error(f"two columns could be {field.name}: {both}", self._header_place)
+        return matches[0][1] if matches else None
+
+    def get(self, field: Field) -> Column | None:
+        if (at := self.heading_of(field)) is None:
+            return None
+        _, unit = field.match(self.headings[at]) or (0, "")
+        factor = field.quantity.factor(unit) if field.quantity else None
+        if unit and not factor:
+            raise self.source.error(
+                f"unknown unit in the heading {quoted(self.headings[at])}", self._header_place
+            )
+        return self.column(at, factor)
+
+    def require(self, field: Field) -> Column:
+        if column := self.get(field):
+            return column
+        among = f"no column {field.name} among {quoted(', '.join(self.headings))}"
+        raise self.source.error(among + did_you_mean(field.name, self.headings), self._header_place)
+
+    @property
+    def _header_place(self) -> str | None:
+        return f"line {self.header.line}" if self.header else None
+
+
+def has_fields(source: Source, fields: Sequence[Field]) -> bool:
+    return source.data.startswith(PARQUET_MAGIC) or find_header(source, _scorer(fields)) is not None
+
+
+def read_table(source: Source, fields: Sequence[Field]) -> Table:
+    """In CSV, the header is the line that names most of the fields."""
+    if source.data.startswith(PARQUET_MAGIC):
+        return _read_parquet(source)
+    if header := find_header(source, _scorer(fields)):
+        return read_under(source, header)
+    raise source.error(f"found no header line with columns such as {', '.join(f.name for f in fields[:5])}")
+
+
+def read_under(source: Source, header: Header) -> Table:
+    table = Table(source, header.cells, read_columns(source, header), header)
+    _check_rows(source, len(table))
+    return table
+
+
+def _scorer(fields: Sequence[Field]) -> Callable[[list[str]], int]:
+    def score(cells: list[str]) -> int:
+        named = sum(
+            any(field.match(cell) for field in fields) for cell in cells[:200] if cell[:1] not in "0123456789"
+        )
+        return named if named > 1 else 0
+
+    return score
+
+
+def _check_rows(source: Source, rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise source.error(f"{rows:,} rows are more than the limit of {MAX_ROWS:,}")
+
+
+def _read_parquet(source: Source) -> Table:
+    try:
+        about = parquet.read_metadata(pa.BufferReader(source.data))
+        if (version := (about.metadata or {}).get(VERSION_KEY, VERSION)) != VERSION:
+            raise source.error(
+                f"format version {quoted(version.decode(errors='replace'))} needs a newer MegaTE"
+            )
+        _check_rows(source, about.num_rows)
+        if (
+            sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+            > 2 * MAX_TABLE_BYTES
+        ):
+            raise source.error(f"unpacks to more than the limit of {2 * MAX_TABLE_BYTES >> 30} GiB")
+        repeating = [name for name in about.schema.names if name in ("src_site", "dst_site", "path")]
+        table = parquet.ParquetFile(pa.BufferReader(source.data), read_dictionary=repeating).read()
+        table.validate(full=True)
+        return Table(source, table.column_names, table.columns, None)
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise source.error(f"damaged Parquet: {quoted(error)}") from None

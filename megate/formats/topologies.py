@@ -1,0 +1,26 @@
+"""Reading a topology in any format."""
+
+import os
+from pathlib import Path
+
+from megate.errors import InputError, did_you_mean
+from megate.formats.assume import Assume
+from megate.formats.network import complete
+from megate.formats.registry import TOPOLOGY_FORMATS, recognise
+from megate.formats.source import open_source
+from megate.model import Topology
+
+_DATA = Path(__file__).parent.parent / "data"
+BUNDLED = {"b4": "b4.json", "deltacom": "deltacom.graphml", "cogentco": "cogentco.graphml"}
+
+
+def read_topology(name_or_path: str | Path, assume: Assume | None = None) -> Topology:
+    """Read a file, a TeaVaR folder, or a bundled network: `b4`, `deltacom` or `cogentco`."""
+    path, name = Path(name_or_path), str(name_or_path).lower()
+    if name in BUNDLED and not (path.is_file() or (path / "topology.txt").is_file()):
+        path = _DATA / BUNDLED[name]
+    if not os.path.lexists(path) and len(path.parts) == 1:
+        hint = did_you_mean(name, BUNDLED) or f"; the bundled ones are {', '.join(BUNDLED)}"
+        raise InputError(f"no such file or network{hint}", path)
+    source = open_source(path, assume or Assume())
+    return complete(recognise(source, TOPOLOGY_FORMATS, "a topology").read_network(source), source)
