@@ -1,0 +1,9 @@
+"""The `megate-agent` command: one module for each verb."""
+
+from megate.cli.common import run_verbs
+
+_VERBS: tuple[str, ...] = ("router",)
+
+
+def main() -> None:
+    run_verbs(__name__, _VERBS, "Steer a host's or a router's packets along MegaTE's paths.")
