@@ -28,6 +28,11 @@ class Scheme:
 SCHEMES = {
     "fast": Scheme("fast", whole_flows_in_class_order=True, adds_tunnels=True),
     "megate": Scheme("megate", whole_flows_in_class_order=True),
+    "swan": Scheme("swan"),
+    "cspf": Scheme("cspf"),
+    "shortest": Scheme("shortest"),
+    "hash": Scheme("hash"),
+    "lp-all": Scheme("lp_all"),
 }
 
 

@@ -1,0 +1,105 @@
+"""Tunnels under a rule limit: which to install (SWAN §4.2), and in what stages to change them (§4.3.2).
+
+A tunnel takes one rule at each site on it. Sets of tunnels are masks over one `Tunnels`.
+"""
+
+import itertools
+
+import numpy as np
+
+from megate.errors import InputError
+from megate.model import NO_PATH, Plan, Topology, Tunnels
+from megate.model.arrays import Bools, Floats, Ints, sum_by
+from megate.solving.problem import Problem
+from megate.tunnels.merge import extended, locate
+
+
+def path_traffic(plan: Plan) -> Floats:
+    return sum_by(plan.path_of_flow + 1, plan.rate_mbps, len(plan.paths) + 1)[1:]
+
+
+def with_installed(problem: Problem) -> tuple[Tunnels, Ints, Bools, Floats]:
+    """Today's tunnels and those of the previous plan, as one list.
+
+    Also return where today's are in it, which are installed, and the traffic that each carries now.
+    A tunnel that is down, or whose pair has no flows, can go at once and is left out.
+    """
+    tunnels, previous, topology = problem.tunnels, problem.previous, problem.topology
+    count = len(tunnels.paths)
+    if previous is None:
+        return tunnels, np.arange(count), np.zeros(count, np.bool_), np.zeros(count)
+    up = previous.paths.bottleneck(np.append(topology.capacity, 0.0)) > 0  # a GONE link is the last
+    live = np.flatnonzero(up & (previous.paths.hop_counts > 0))
+    paths = previous.paths.take(live)
+    first, last = paths.links[paths.offsets[:-1]], paths.links[paths.offsets[1:] - 1]
+    pair = problem.pair_table[topology.link_src[first], topology.link_dst[last]]
+    missing = np.flatnonzero((locate(tunnels, paths, pair) == NO_PATH) & (pair >= 0))
+    tunnels, position = extended(tunnels, paths.take(missing), pair[missing])
+    at = locate(tunnels, paths, pair)[pair >= 0]
+    traffic = sum_by(at, path_traffic(previous)[live][pair >= 0], len(tunnels.paths))
+    return tunnels, position[:count], np.isin(np.arange(len(tunnels.paths)), at), traffic
+
+
+class Rules:
+    def __init__(self, topology: Topology, tunnels: Tunnels, limit: int, scratch: float) -> None:
+        self.topology, self.tunnels, self.limit = topology, tunnels, limit
+        self.steady_limit = int((1 - scratch) * limit + 1e-9)  # the rest is kept free for changes
+
+    def used(self, chosen: Bools) -> Ints:
+        """The rules that these tunnels take at each site."""
+        tunnels = self.tunnels
+        entered = self.topology.link_dst[tunnels.paths.take(np.flatnonzero(chosen)).links]
+        sites = np.concatenate([tunnels.src[tunnels.pair_of_path[chosen]], entered])
+        return np.bincount(sites, minlength=len(self.topology.sites))
+
+    def core(self) -> Bools:
+        """Each pair's lowest-latency tunnel, which is always installed."""
+        core = np.zeros(len(self.tunnels.paths), np.bool_)
+        core[self.tunnels.first[:-1]] = True
+        used = self.used(core)
+        if used.max() > self.steady_limit:
+            site = self.topology.sites[used.argmax()]
+            raise InputError(
+                f"swan.rules is too low: one tunnel for each site pair takes {used.max()} rules at {site}, "
+                f"and {self.steady_limit} of the {self.limit} may be used"
+            )
+        return core
+
+    def select(self, traffic: Floats) -> Bools:
+        """The core, then the tunnels that fit, those with the most traffic first."""
+        core = self.core()
+        return core | self._fitting(~core, traffic, self.steady_limit - self.used(core))
+
+    def stages(self, old: Bools, new: Bools, old_traffic: Floats, new_traffic: Floats) -> list[Bools]:
+        """The sets after `old`, up to `new`. Each fits the limit together with the one before it.
+
+        With the paper's Theorem 4, a step adds up to `step` rules at a site and frees as many for the next.
+        """
+        common = old & new
+        space = self.limit - self.used(common)
+        step = space - np.maximum(self.used(old & ~new), self.used(new & ~old))
+        step = np.maximum(step, max(1, self.limit - self.steady_limit))  # `old` may not have kept its scratch
+        urgency = np.where(self.core(), np.inf, new_traffic)
+        added, leaving, sets = np.zeros_like(old), old & ~new, []
+        for count in itertools.count(1):
+            room = np.minimum(count * step, space - self.used(leaving)) - self.used(added)
+            added = added | self._fitting(new & ~old & ~added, urgency, room)
+            if np.array_equal(common | added, new):
+                break
+            leaving = self._fitting(leaving, old_traffic, space - (count + 1) * step)
+            sets.append(common | added | leaving)
+        return [*sets, new]
+
+    def _fitting(self, candidates: Bools, traffic: Floats, room: Ints) -> Bools:
+        """Take candidates while each of their sites has room: more traffic first, then fewer hops."""
+        paths, topology = self.tunnels.paths, self.topology
+        order = np.flatnonzero(candidates)
+        order = order[np.lexsort((paths.hop_counts[order], -traffic[order]))]
+        taken, room = np.zeros_like(candidates), room.copy()
+        for tunnel in order:
+            links = paths.links_of(tunnel)
+            sites = np.append(topology.link_src[links[0]], topology.link_dst[links])
+            if room[sites].min() > 0:
+                room[sites] -= 1
+                taken[tunnel] = True
+        return taken
