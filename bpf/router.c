@@ -1,0 +1,148 @@
+/* A site router, on the TC ingress of each port. docs/wire-format.md has the rules.
+ *
+ * Only packets with a source route are its business. The kernel routes all others, and those that are
+ * stripped here. pyagent/router/ebpf.py defines the sizes, the port, the mark and the outcomes. */
+#include "rewrite.h"
+
+#define AF_INET 2
+#define VLAN_ID 0x0FFF
+
+/* One program serves every port of every router in a process; the filter's class id says which. */
+#define ROUTER_OF(class_id) ((class_id) >> 1)
+#define IS_TRUSTED(class_id) ((class_id) & 1)
+
+/* BCC 0.26 declares this helper with an argument missing. */
+#define redirect_to_neighbour ((long (*)(u32, struct bpf_redir_neigh *, int, u64))BPF_FUNC_redirect_neigh)
+
+struct hop {
+    u16 router;
+    __be16 site;
+};
+
+struct neighbour {
+    u32 ifindex;
+    __be32 address;
+};
+
+BPF_HASH(neighbours, struct hop, struct neighbour, NEIGHBOURS);
+BPF_PERCPU_ARRAY(outcomes, u64, ROUTERS * OUTCOMES);
+
+INLINE int count(struct __sk_buff *skb, u32 outcome, int verdict)
+{
+    u32 index = ROUTER_OF(skb->tc_classid) * OUTCOMES + outcome;
+    u64 *packets = outcomes.lookup(&index);
+    if (packets)
+        ++*packets;
+    return verdict;
+}
+
+INLINE bool outer_is_sound(struct __sk_buff *skb, const struct tunnel *tunnel)
+{
+    u32 words[5], length = bpf_ntohs(tunnel->ip.length);
+    __builtin_memcpy(words, &tunnel->ip, sizeof(words));
+    return tunnel->ip.version_length == IPV4_NO_OPTIONS && !is_fragment(&tunnel->ip) &&
+           length == skb->len - TUNNEL_AT && length == sizeof(tunnel->ip) + bpf_ntohs(tunnel->udp.length) &&
+           fold((u64)words[0] + words[1] + words[2] + words[3] + words[4]) == 0xFFFF;
+}
+
+INLINE __be16 hop_at(struct __sk_buff *skb, u8 index)
+{
+    __be16 site = 0;
+    struct cursor cursor = {skb, ROUTE_AT + sizeof(struct source_route) + 2 * index};
+    return PEEK(&cursor, &site) ? site : 0;
+}
+
+#define NO_FAULT OUTCOMES
+
+/* Reads the header's fixed part. Returns the outcome for which the packet must be dropped, or NO_FAULT. */
+INLINE u32 take_route(struct cursor *cursor, const struct tunnel *tunnel, struct source_route *route)
+{
+    struct __sk_buff *skb = cursor->skb;
+    if (!IS_TRUSTED(skb->tc_classid))
+        return UNTRUSTED;
+    if (!outer_is_sound(skb, tunnel))
+        return BAD_OUTER;
+    if (!TAKE(cursor, route))
+        return TRUNCATED;
+    if (route->hop_number == 0 || route->hop_number > MAX_HOPS)
+        return BAD_HOP_NUMBER;
+    if (skb->len < ROUTE_AT + route_size(route->hop_number) + sizeof(struct ethernet))
+        return TRUNCATED;
+    if (route->offset > route->hop_number)
+        return BAD_OFFSET;
+    if (route->reserved || (route->hop_number % 2 && hop_at(skb, route->hop_number)))
+        return BAD_RESERVED;
+    return NO_FAULT;
+}
+
+/* Asks the kernel for the way to a neighbour. It finds none over a dead link or for a packet too large for
+ * the link, so repair starts as soon as the kernel knows, and needs no agent. */
+INLINE int find_link(struct __sk_buff *skb, __be16 site, struct bpf_fib_lookup *link)
+{
+    struct hop hop = {ROUTER_OF(skb->tc_classid), site};
+    struct neighbour *neighbour = neighbours.lookup(&hop);
+    if (!neighbour)
+        return BPF_FIB_LKUP_RET_UNREACHABLE;
+    link->family = AF_INET;
+    link->ifindex = neighbour->ifindex;
+    link->ipv4_dst = neighbour->address;
+    return bpf_fib_lookup(skb, link, sizeof(*link), BPF_FIB_LOOKUP_DIRECT | BPF_FIB_LOOKUP_OUTPUT);
+}
+
+INLINE int forward(struct __sk_buff *skb, struct tunnel *tunnel, struct source_route *route,
+                   struct bpf_fib_lookup *link, bool mac_is_known)
+{
+    tunnel->ip.ttl--;
+    route->offset++;
+    resize_tunnel(skb, tunnel, 0);
+    struct {
+        struct tunnel tunnel;
+        struct source_route route;
+    } headers = {*tunnel, *route};
+    if (bpf_skb_store_bytes(skb, TUNNEL_AT, &headers, sizeof(headers), BPF_F_RECOMPUTE_CSUM))
+        return TC_ACT_SHOT;
+    if (!mac_is_known) { /* the kernel holds the packet while it asks */
+        struct bpf_redir_neigh next = {.nh_family = AF_INET, .ipv4_nh = link->ipv4_dst};
+        return redirect_to_neighbour(link->ifindex, &next, sizeof(next), 0);
+    }
+    struct ethernet *ethernet = in_place(skb, 0, sizeof(*ethernet));
+    if (!ethernet)
+        return TC_ACT_SHOT;
+    __builtin_memcpy(ethernet->destination, link->dmac, sizeof(link->dmac));
+    __builtin_memcpy(ethernet->source, link->smac, sizeof(link->smac));
+    return bpf_redirect(link->ifindex, 0);
+}
+
+int route_packet(struct __sk_buff *skb)
+{
+    if (skb->pkt_type != PACKET_HOST || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
+        return TC_ACT_UNSPEC; /* for another station, or for a VLAN device, which is a port of its own */
+    if (skb->protocol != bpf_htons(ETHERTYPE_IPV4)) {
+        /* The kernel peels off any number of tags of VLAN 0, and would route what they hide. */
+        bool more_tags = skb->protocol == bpf_htons(ETHERTYPE_VLAN) || skb->protocol == bpf_htons(ETHERTYPE_QINQ);
+        return more_tags ? count(skb, BAD_OUTER, TC_ACT_SHOT) : TC_ACT_UNSPEC;
+    }
+
+    struct cursor cursor = {skb, 0};
+    struct tunnel tunnel;
+    if (!take_tunnel(&cursor, &tunnel, bpf_htons(VXLAN_PORT)) || !(tunnel.vxlan.flags & VXLAN_FLAG_ROUTED))
+        return TC_ACT_UNSPEC;
+
+    struct source_route route = {};
+    u32 fault = take_route(&cursor, &tunnel, &route);
+    if (fault != NO_FAULT)
+        return count(skb, fault, TC_ACT_SHOT);
+    if (tunnel.ip.ttl <= 1) /* the kernel drops it and tells the sender */
+        return count(skb, TTL_EXPIRED, TC_ACT_UNSPEC);
+
+    bool arrived = route.offset == route.hop_number;
+    if (!arrived) {
+        struct bpf_fib_lookup link = {};
+        int found = find_link(skb, hop_at(skb, route.offset), &link);
+        if (found == BPF_FIB_LKUP_RET_SUCCESS || found == BPF_FIB_LKUP_RET_NO_NEIGH)
+            return count(skb, FORWARDED, forward(skb, &tunnel, &route, &link, found == BPF_FIB_LKUP_RET_SUCCESS));
+    }
+    skb->mark |= MARK_STRIPPED;
+    bool whole = strip_route(skb, &tunnel, route_size(route.hop_number));
+    return count(skb, arrived ? STRIPPED : REPAIRED, whole ? TC_ACT_UNSPEC : TC_ACT_SHOT);
+}
