@@ -2,7 +2,7 @@
 
 from megate.cli.common import run_verbs
 
-_VERBS: tuple[str, ...] = ("inspect", "generate", )
+_VERBS: tuple[str, ...] = ("compare", "simulate", "inspect", "generate", "controller", "status", "explain", "rollback", "db", )
 
 
 def main() -> None:

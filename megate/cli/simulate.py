@@ -1,0 +1,92 @@
+"""megate simulate"""
+
+from statistics import median
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from megate.cli.common import JsonOption, TopologyArgument, print_json
+from megate.cli.inputs import AssumeOption, FlowsArgument, SplitOption, load_series, load_topology
+from megate.cli.scoring import (
+    DEFAULT_TIME_LIMIT,
+    OfferOption,
+    SchemesOption,
+    SharedTunnelsOption,
+    figure,
+    print_table,
+    scheme_names,
+    seconds_text,
+)
+from megate.cli.solver_options import SeedOption, SetOption, TimeLimitOption, progress_line, solver_options
+
+if TYPE_CHECKING:
+    from megate.evaluation import Replay
+
+
+def command(
+    topology: TopologyArgument,
+    flows: FlowsArgument,
+    scheme: SchemesOption = None,
+    fail: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A:B[@START[-END]]",
+            help="Take a link down, from the start or between two times in seconds; may be repeated.",
+        ),
+    ] = None,
+    interval: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How long each matrix, or a flow table, lasts.")
+    ] = 300.0,
+    first: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Replay only the first N matrices.")
+    ] = None,
+    delay: Annotated[
+        float, typer.Option(metavar="SECONDS", help="From the end of a solve until hosts follow its plan.")
+    ] = 0.0,
+    offer: OfferOption = "granted",
+    tunnels: SharedTunnelsOption = None,
+    time_limit: TimeLimitOption = DEFAULT_TIME_LIMIT,
+    seed: SeedOption = 0,
+    settings: SetOption = None,
+    assume: AssumeOption = None,
+    split: SplitOption = 1,
+    as_json: JsonOption = False,
+) -> None:
+    """Replay demands and link failures.
+
+    Traffic stays on stale paths for as long as a scheme takes to solve. By default: shortest, hash,
+    megate and fast.
+
+    Example: megate simulate b4 flows.csv --fail 0:1@60-200 --scheme megate,fast
+    """
+    from megate.evaluation import Failure, simulate
+    from megate.evaluation.traffic import OFFERS
+
+    names = scheme_names(scheme, ["shortest", "hash", "megate", "fast"])
+    options = solver_options(tunnels, settings, time_limit=time_limit, seed=seed)
+    network = load_topology(topology, assume)
+    failures = [Failure.parse(text, network) for text in fail or ()]
+    series = load_series(flows, network, assume, split)
+    series = series[:first] if first else series
+    with progress_line() as progress:
+        options |= {"failures": failures, "interval": interval, "delay": delay, "progress": progress}
+        replays = simulate(network, series, names, offer=offer, **options)
+    seconds = len(series) * interval
+    if as_json:
+        print_json({"seconds": seconds, "offer": offer, "schemes": [each.to_json() for each in replays]})
+    else:
+        print(f"{len(series)} × {interval:g} s on {network.name}. Scored: what arrives.\n{OFFERS[offer]}\n")
+        heads = "scheme", "satisfied", "worst moment", "on stale paths", "solves", "median solve", "longest"
+        print_table(heads, (line for each in replays for line in _lines(each)))
+    if not any(each.timeline for each in replays):
+        raise typer.Exit(1)
+
+
+def _lines(replay: "Replay") -> list[tuple[str, ...]]:
+    if not replay.timeline:
+        return [(replay.scheme, f"failed: {replay.error}")]
+    solves = replay.solve_seconds
+    shares = figure(replay.satisfied, ".2%"), figure(replay.worst, ".2%")
+    times = seconds_text(median(solves)), seconds_text(max(solves))
+    line = replay.scheme, *shares, seconds_text(replay.stale_seconds), str(len(solves)), *times
+    return [line, ("", f"{replay.failed_solves} of them failed: {replay.error}")] if replay.error else [line]

@@ -1,0 +1,50 @@
+"""Several schemes on one input."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from megate.evaluation.score import Score, evaluate
+from megate.evaluation.timing import attempt, options_by_scheme, rehearse
+from megate.evaluation.traffic import Offer, check_offer
+from megate.model import Flows, Plan, Topology
+from megate.solving.problem import Progress
+
+
+@dataclass(frozen=True)
+class Row:
+    """A scheme's plan and score, or the `error` that kept it from having them."""
+
+    scheme: str
+    tunnels: int | str
+    seconds: float  # solving and checking; tunnels are shared, so no scheme pays for finding them
+    plan: Plan | None = None
+    score: Score | None = None
+    error: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        row = {"scheme": self.scheme, "tunnels": self.tunnels, "seconds": self.seconds, "error": self.error}
+        return row | (self.score.to_json() if self.score else {})
+
+
+def compare(
+    topology: Topology,
+    flows: Flows,
+    schemes: Sequence[str],
+    *,
+    offer: Offer = "granted",
+    progress: Progress = lambda _: None,
+    **options: Any,
+) -> list[Row]:
+    """Plan with each scheme in turn and score it. `options` are those of `solve`."""
+    check_offer(offer)
+    rows = []
+    for scheme, own in options_by_scheme(schemes, options).items():
+        progress(scheme)
+        rehearse(topology, flows, scheme, own)
+        tried = attempt(topology, flows, scheme, own)
+        if plan := tried.plan:
+            rows.append(Row(scheme, own["tunnels"], plan.seconds["solve"], plan, evaluate(plan, offer)))
+        else:
+            rows.append(Row(scheme, own["tunnels"], tried.seconds, error=tried.error))
+    return rows

@@ -1,0 +1,200 @@
+"""Replaying demands and link failures, with each scheme on stale paths while it solves (the paper's §6.3).
+
+The clock is simulated; only the solves are real. A controller plans one state of the network at a
+time, and when it is free again it plans the newest state, if that is another.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, Self
+
+from megate.errors import InputError
+from megate.evaluation.timing import Attempt, attempt, options_by_scheme, rehearse
+from megate.evaluation.traffic import Offer, check_offer, send, share_of
+from megate.model import Flows, Plan, Topology
+from megate.solving.problem import Progress
+
+Planner = Callable[[Topology, Flows, Plan | None], Attempt]
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The link between two sites is down, both ways, from `start` until `end` seconds."""
+
+    a: str
+    b: str
+    start: float = 0.0
+    end: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.start < self.end:
+            raise InputError(
+                f"the failure of {self.a}:{self.b} must start at 0 s or later, and end after that"
+            )
+
+    @classmethod
+    def parse(cls, text: str, topology: Topology) -> Self:
+        """Read `A:B`, `A:B@START` or `A:B@START-END`."""
+        link, at, times = text.rpartition("@")
+        if not at or text in {f"{a}:{b}" for ends in topology.link_index for a, b in (ends, ends[::-1])}:
+            return cls(*topology.parse_link(text))
+        try:
+            start, dash, end = times.partition("-")
+            return cls(*topology.parse_link(link), float(start), float(end) if dash else math.inf)
+        except ValueError:
+            raise InputError(
+                f"write a failure as A:B@START or A:B@START-END in seconds, not {text!r}"
+            ) from None
+
+
+class Span(NamedTuple):
+    """A stretch of time in which the demands, the links and the plan stay the same."""
+
+    start: float
+    end: float
+    demanded_mbps: float
+    satisfied: float
+    stale: bool  # the plan is for earlier demands or links
+
+
+@dataclass
+class Replay:
+    """How a scheme fared. `error` is its last; without a timeline it never made a first plan."""
+
+    scheme: str
+    timeline: list[Span] = field(default_factory=list)
+    solve_seconds: list[float] = field(default_factory=list)  # the first is before the clock starts
+    failed_solves: int = 0
+    error: str | None = None
+
+    @property
+    def satisfied(self) -> float | None:
+        """Bits delivered ÷ bits demanded."""
+        bits = [(span.end - span.start) * span.demanded_mbps for span in self.timeline]
+        delivered = sum(size * span.satisfied for size, span in zip(bits, self.timeline, strict=True))
+        return share_of(delivered, sum(bits)) if bits else None
+
+    @property
+    def worst(self) -> float | None:
+        return min((span.satisfied for span in self.timeline), default=None)
+
+    @property
+    def stale_seconds(self) -> float:
+        return sum(span.end - span.start for span in self.timeline if span.stale)
+
+    def to_json(self) -> dict[str, Any]:
+        keys = "scheme", "satisfied", "worst", "stale_seconds", "solve_seconds", "failed_solves", "error"
+        return {key: getattr(self, key) for key in keys} | {"timeline": [s._asdict() for s in self.timeline]}
+
+
+class Scenario:
+    """The states of the network. State -1 is the one before the clock starts: first demands, no failure."""
+
+    def __init__(
+        self, topology: Topology, series: Sequence[Flows], failures: Sequence[Failure], interval: float
+    ) -> None:
+        if not 0 < interval < math.inf:
+            raise InputError(f"the interval must be above 0 seconds, not {interval:g}")
+        if not len(series):
+            raise InputError("there are no demands to replay")
+        self.end = len(series) * interval
+        for failure in failures:
+            topology.links_between(failure.a, failure.b)
+            if failure.start >= self.end:
+                raise InputError(f"{failure.a}:{failure.b} fails after the replay ends, at {self.end:g} s")
+        self._topology, self._failures = topology, failures
+        self._demands = lru_cache(2)(series.__getitem__)  # a series may build each table when asked
+        self._ticks = [step * interval for step in range(len(series))]
+        changes = [time for failure in failures for time in (failure.start, failure.end) if time < self.end]
+        self.starts = sorted({*self._ticks, *changes})
+        self.opening = -1 if 0 in changes else 0  # what the first plan, which is free, is made for
+
+    def state_at(self, time: float) -> int:
+        return bisect_right(self.starts, time) - 1
+
+    def end_of(self, state: int) -> float:
+        return self.starts[state + 1] if state + 1 < len(self.starts) else self.end
+
+    def topology(self, state: int) -> Topology:
+        time = self.starts[state] if state >= 0 else -1
+        return self._topology.with_failed((f.a, f.b) for f in self._failures if f.start <= time < f.end)
+
+    def flows(self, state: int) -> Flows:
+        return self._demands(bisect_right(self._ticks, self.starts[max(state, 0)]) - 1)
+
+
+def simulate(
+    topology: Topology,
+    series: Sequence[Flows],
+    schemes: Sequence[str],
+    *,
+    failures: Sequence[Failure] = (),
+    interval: float = 300.0,
+    delay: float = 0.0,
+    offer: Offer = "granted",
+    progress: Progress = lambda _: None,
+    **options: Any,
+) -> list[Replay]:
+    """Let each table of `series` last `interval` seconds. A plan applies `delay` seconds after its solve."""
+    check_offer(offer)
+    if not 0 <= delay < math.inf:
+        raise InputError(f"the delay must be 0 seconds or more, not {delay:g}")
+    scenario, replays = Scenario(topology, series, failures, interval), []
+    for scheme, own in options_by_scheme(schemes, options).items():
+        progress(scheme)
+        rehearse(topology, scenario.flows(0), scheme, own)
+        planner = partial(_plan, scheme, own)
+        replays.append(replay(scheme, scenario, planner, delay, offer, progress))
+    return replays
+
+
+def _plan(scheme: str, options: dict[str, Any], net: Topology, flows: Flows, last: Plan | None) -> Attempt:
+    return attempt(net, flows, scheme, options, last)
+
+
+def replay(
+    scheme: str, scenario: Scenario, planner: Planner, delay: float, offer: Offer, progress: Progress
+) -> Replay:
+    result, current, now = Replay(scheme), None, 0.0
+
+    def hold(plan: Plan, planned: int, until: float) -> None:
+        """Run the network on one plan from now until a later time."""
+        start = now
+        while start < until:
+            state = scenario.state_at(start)
+            end, flows = min(until, scenario.end_of(state)), scenario.flows(state)
+            satisfied = send(plan, offer, scenario.topology(state), flows).satisfied
+            result.timeline.append(Span(start, end, float(flows.mbps.sum()), satisfied, state != planned))
+            start = end
+
+    for ready, state, plan in _plans(scenario, planner, result):
+        progress(f"{scheme}: {ready:,.0f} of {scenario.end:,.0f} s")
+        if current:
+            applied = min(ready + delay, scenario.end)
+            hold(*current, applied)
+            now = applied
+        current = plan, state
+    if current:
+        hold(*current, scenario.end)
+    return result
+
+
+def _plans(scenario: Scenario, planner: Planner, result: Replay) -> Iterator[tuple[float, int, Plan]]:
+    """The controller's plans: when each is ready, and the state that it is for."""
+    now, state, last = 0.0, scenario.opening, None
+    while now < scenario.end:
+        tried = planner(scenario.topology(state), scenario.flows(state), last)
+        result.solve_seconds.append(tried.seconds)
+        now += tried.seconds if last else 0.0
+        if tried.plan:
+            last = tried.plan
+            yield now, state, last
+        else:
+            result.failed_solves, result.error = result.failed_solves + 1, tried.error
+            if last is None:
+                return
+        now = max(now, scenario.end_of(state))
+        state = scenario.state_at(now)

@@ -1,0 +1,58 @@
+"""Conventional TE (the paper's §2.1): a site-level LP that knows no classes, and routers that hash.
+
+The LP gives each site pair's tunnels their weights. A flow is several equal connections, and the hash
+of each one's five-tuple picks its tunnel by those weights. Nothing holds a sender back. The LP is
+solved as `fast` solves it, so the two differ in what they know and not in their solver.
+"""
+
+import time
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from megate.model import Plan, Splits, Tunnels
+from megate.model.arrays import Floats, Ints, sum_by
+from megate.schemes import shortest
+from megate.schemes.fast.sites import SiteSolver, Start
+from megate.solving.overload import plan_of_splits
+from megate.solving.problem import Problem
+
+
+class Settings(msgspec.Struct):
+    connections: Annotated[int, msgspec.Meta(ge=1, le=64)] = 4  # five-tuples in each flow
+
+
+def plan(problem: Problem) -> Plan:
+    options = problem.options
+    connections = options.settings_of("hash", Settings).connections
+    demand = problem.demand()
+    if not len(demand.rows):
+        return shortest.plan(problem)
+    solver = SiteSolver(demand, problem.topology.capacity, Start(demand.tunnels), None, options.seed)
+    allocation = solver.solve(options.gap, time.monotonic() + problem.seconds_left, lambda _: None)
+    tunnels, weight = _weighted(allocation.tunnels, allocation.mbps)
+    # Flows hold no ports, so a seeded draw stands for the hash. A row keeps its draws from plan to plan.
+    hashes = np.random.default_rng(options.seed).random((len(problem.flows), connections))
+    tunnel = _pick(tunnels, weight, demand.flow_pair, np.sort(hashes[demand.rows]))
+    differs = np.diff(tunnel, prepend=-1) != 0  # connections of a flow on one tunnel make one row
+    starts = np.flatnonzero(differs)
+    flow = starts // connections
+    mbps = demand.flow_mbps[flow] * (np.diff(starts, append=tunnel.size) / connections)
+    return plan_of_splits(problem, tunnels.paths, Splits(demand.rows[flow], tunnel.ravel()[starts], mbps))
+
+
+def _weighted(tunnels: Tunnels, mbps: Floats) -> tuple[Tunnels, Floats]:
+    """The tunnels in use and their shares of their pair. A pair that got nothing takes its shortest."""
+    mbps, pair = mbps.copy(), tunnels.pair_of_path
+    mbps[tunnels.first[:-1][sum_by(pair, mbps, len(tunnels)) == 0]] = 1.0
+    used = np.flatnonzero(mbps)
+    return tunnels.keep(used), (mbps / sum_by(pair, mbps, len(tunnels))[pair])[used]
+
+
+def _pick(tunnels: Tunnels, weight: Floats, flow_pair: Ints, hashes: Floats) -> Ints:
+    """Each pair's weights add up to 1, so in their running sum pair k owns the range from k to k + 1."""
+    pair = flow_pair[:, None]
+    found = np.searchsorted(np.cumsum(weight), pair + hashes, side="right")
+    picked: Ints = np.clip(found, tunnels.first[pair], tunnels.first[pair + 1] - 1)
+    return picked
