@@ -44,7 +44,7 @@ def embedded_folder(db: str | None) -> Path | None:
     """The embedded server's folder, if that is what `db` names."""
     if not db:
         return default_folder()
-    return Path(db) if "://" not in db and Path(db).is_dir() else None
+    return Path(db) if "://" not in db and os.path.isdir(db) else None  # noqa: PTH112 - never raises
 
 
 def find_database(db: str | None) -> Address:

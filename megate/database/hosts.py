@@ -20,6 +20,7 @@ class Instance(NamedTuple):
     vni: int
     addresses: tuple[bytes, ...]  # packed by `records.pack_address`
     qos: int
+    weight: float = 1.0  # its share, to schemes that divide bandwidth fairly
 
 
 class Route(NamedTuple):
@@ -51,7 +52,8 @@ def pack_report(instances: Sequence[Instance], demand: Demand) -> bytes:
     report = Report(
         names="".join(instance.name.replace("\0", "") + "\0" for instance in instances),
         instances=b"".join(
-            records.INSTANCE_ROW.pack(records.instance_id(name), vni, qos) for name, vni, _, qos in instances
+            records.INSTANCE_ROW.pack(records.instance_id(name), vni, qos, weight)
+            for name, vni, _, qos, weight in instances
         ),
         addresses=b"".join(
             records.ADDRESS_ROW.pack(row, address)
@@ -69,8 +71,8 @@ def unpack_report(report: Report) -> tuple[list[Instance], Demand]:
     for row, address in records.ADDRESS_ROW.iter_unpack(report.addresses):
         addresses.setdefault(row, []).append(address)
     instances = [
-        Instance(names[row], vni, tuple(addresses.get(row, ())), qos)
-        for row, (_, vni, qos) in enumerate(records.INSTANCE_ROW.iter_unpack(report.instances))
+        Instance(names[row], vni, tuple(addresses.get(row, ())), qos, weight)
+        for row, (_, vni, qos, weight) in enumerate(records.INSTANCE_ROW.iter_unpack(report.instances))
     ]
     flows = records.DEMAND_ROW.iter_unpack(report.demand)
     return instances, {(names[row], to): mbps for row, to, mbps in flows if row in names}

@@ -6,6 +6,7 @@ atomically. Hosts are spread over many groups, so that no key or shard takes all
 
 import re
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -19,9 +20,10 @@ LIFETIME_MS = 24 * 3600 * 1000
 
 CONTROL = "control"
 LEASE = "megate:{control}:lease"
-TERM = "megate:{control}:term"
+LAST_VERSION = "megate:{control}:last-version"
 STATUS = "megate:{control}:status"
-HOLD = "megate:{control}:hold"
+PREVIOUS_STATUS = "megate:{control}:previous-status"
+ROLLBACK = "megate:{control}:rollback"  # the version that an operator has rejected
 EVENTS = "megate:events"  # the channel on which routers and commands wake the controller
 
 LINKS = "links"
@@ -37,6 +39,7 @@ def version(group: str) -> str:
 
 
 def undo(group: str) -> str:
+    """The hash that holds the path records which the group's version replaced."""
     return f"megate:{{{group}}}:undo"
 
 
@@ -57,3 +60,10 @@ class HostKeys:
         return cls(
             name, group, *(f"megate:{{{group}}}:{kind}:{name}" for kind in ("paths", "report", "installed"))
         )
+
+
+def by_group(hosts: Iterable[str]) -> dict[str, list[HostKeys]]:
+    groups: dict[str, list[HostKeys]] = {}
+    for host in map(HostKeys.of, hosts):
+        groups.setdefault(host.group, []).append(host)
+    return groups

@@ -19,15 +19,12 @@ MOST_REPORT_BYTES = 4 << 20
 MOST_LINK_STATE_BYTES = 1 << 16
 STAMP_BYTES = 16
 
-INSTANCE_ROW = struct.Struct("<QIB")  # instance id, VNI, class
+INSTANCE_ROW = struct.Struct("<QIBf")  # instance id, VNI, class, weight
 ADDRESS_ROW = struct.Struct("<I16s")  # row of the instance, an address of it
 DEMAND_ROW = struct.Struct("<I16sf")  # row of the instance, destination, Mbit/s
 ROUTE_ROW = struct.Struct("<Q16sf?B")  # instance id, destination, limit or infinity, refused, hop count
 PREFIX_ROW = struct.Struct("<H4sB")  # row of the site, IPv4 network, prefix length
 NO_PARENT = 0xFFFF
-
-# A version is its leader's term followed by six digits, so a later leader's are all higher.
-VERSIONS_PER_TERM = 1_000_000
 
 _IPV4_MAPPED = bytes(10) + b"\xff\xff"
 
@@ -83,6 +80,41 @@ class LinkState(Record, frozen=True):
     """What a router sees: whether the link to each neighbour, known by its site number, is up."""
 
     up: dict[int, bool]
+
+
+class Link(msgspec.Struct, frozen=True, array_like=True):
+    src: str
+    dst: str
+    capacity: float  # 0 while it is down or drained
+    latency_ms: float
+    load: tuple[float, float, float]  # granted Mbit/s by class
+
+    @property
+    def utilisation(self) -> float:
+        return sum(self.load) / self.capacity if self.capacity else 0.0
+
+
+class Status(Record, frozen=True):
+    """The leader's account of a published version, for the commands that show it."""
+
+    version: int
+    scheme: str
+    period_seconds: float
+    stale_seconds: float
+    site_numbers: dict[str, int]
+    hosts: dict[str, str]  # host → site
+    links: list[Link]
+    flows: int
+    demand_mbps: float
+    granted_mbps: float
+    history: list[tuple[int, float]] = []  # recent versions, and their ages when this was written
+    warnings: list[str] = []  # input that was left out
+    errors: list[str] = []  # why planning or reloading fails
+    rolled_back_from: int | None = None
+
+    @property
+    def satisfied(self) -> float:
+        return self.granted_mbps / self.demand_mbps if self.demand_mbps else 1.0
 
 
 Kind = TypeVar("Kind", bound=Record)

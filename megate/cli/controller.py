@@ -1,0 +1,62 @@
+"""`megate controller`"""
+
+import signal
+import sys
+from contextlib import ExitStack
+from typing import Annotated
+
+import typer
+
+from megate.cli.db import ConfigArgument, DbOption, parse_listen
+from megate.cli.solver_options import (
+    SchemeOption,
+    SeedOption,
+    SetOption,
+    TimeLimitOption,
+    TunnelsOption,
+    solver_options,
+)
+from megate.options import DEFAULT_SCHEME
+
+
+def command(
+    config: ConfigArgument,
+    db: DbOption = None,
+    scheme: SchemeOption = DEFAULT_SCHEME,
+    tunnels: TunnelsOption = None,
+    time_limit: TimeLimitOption = None,
+    settings: SetOption = None,
+    seed: SeedOption = 0,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics here.")
+    ] = None,
+) -> None:
+    """Plan from the agents' reports and publish each host's paths, until stopped.
+
+    Example: megate controller /etc/megate/controller.toml --metrics 127.0.0.1:9464
+    """
+    from megate.control.config import ConfigFile
+    from megate.control.controller import Controller
+    from megate.control.lease import Lease
+    from megate.database import embedded
+    from megate.database.address import embedded_folder, find_database
+    from megate.database.client import Client
+    from megate.schemes import find_scheme
+
+    find_scheme(scheme)
+    options = solver_options(tunnels, settings, time_limit=time_limit, seed=seed)
+    listen = parse_listen(metrics, "--metrics")
+    config_file = ConfigFile(config)
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, lambda *_: sys.exit(0))
+    with ExitStack() as stack:
+        folder, server = embedded_folder(db), None
+        if folder and not embedded.is_standalone(folder):
+            server = stack.enter_context(embedded.serving(folder))
+        database = find_database(db)
+        client = stack.enter_context(Client(database))
+        lease = stack.enter_context(Lease(database, config_file.inventory.config.lease_seconds))
+        controller = Controller(config_file, client, lease, scheme, options)
+        if listen:
+            controller.metrics.serve(*listen)
+        controller.run(server.start if server else lambda: None)

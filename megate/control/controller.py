@@ -1,0 +1,191 @@
+"""The control loop. A round is three steps: gather flows, make a plan, publish it."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from megate.control import rollback
+from megate.control.config import ConfigFile
+from megate.control.encode import path_records, status_record
+from megate.control.gather import Demands, Gatherer
+from megate.control.journal import Journal
+from megate.control.lease import Lease, SupersededError
+from megate.control.links import LinkWatch
+from megate.control.metrics import Metrics
+from megate.control.publish import Publisher
+from megate.database import keys
+from megate.database.client import Client, DatabaseError, Subscription
+from megate.database.records import Status
+from megate.errors import InputError, MegateError
+from megate.model import Plan, Topology
+from megate.model.arrays import Floats
+from megate.planning import solve
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.5  # how soon an edit, a new lease or an event whose message was lost is noticed
+
+
+class Controller:
+    def __init__(
+        self, config: ConfigFile, client: Client, lease: Lease, scheme: str, options: Mapping[str, Any]
+    ) -> None:
+        self.config, self.client, self.lease = config, client, lease
+        self.scheme, self.options = scheme, options
+        self.metrics = Metrics()
+        self.publisher = Publisher(client, lease)
+        self.demands: Demands | None = None  # of the last round
+        self.plan: Plan | None = None  # the last that was published
+        self._journal = Journal(client, lease)
+        self._gatherer, self._links = Gatherer(), LinkWatch()
+        self._events: Subscription | None = None
+        self._due = 0.0
+        self._handled: object = None  # the circumstances of the last round
+        self._errors: dict[str, str] = {}  # by cause, while they last
+        self._warnings: list[str] = []
+        self._leading: bool | None = None
+
+    def run(self, revive_database: Callable[[], None] = lambda: None) -> NoReturn:
+        while True:
+            try:
+                self.step()
+                self._errors.pop("database", None)
+                self._wait()
+            except SupersededError as error:
+                self.metrics.failures.labels("superseded").inc()
+                log.warning("%s", error)
+                self._handled = None
+            except DatabaseError as error:
+                self._failed("database", error)
+                self._handled = None
+                self._stop_listening()
+                time.sleep(_TICK_SECONDS)
+                with suppress(DatabaseError):
+                    revive_database()
+
+    def step(self) -> None:
+        """Run a round if the period is over or something has happened."""
+        self._reload()
+        down = self._links.down(self.client, self.config.inventory)
+        if not self._leads():
+            return
+        rejected = rollback.rejected_version(self.client)
+        circumstances = (self.lease.terms, self.config.inventory, self._errors.get("config"), down, rejected)
+        periodic = time.monotonic() >= self._due
+        if not periodic and circumstances == self._handled:
+            return
+        if periodic:
+            self._due, self.demands = time.monotonic() + self.config.inventory.config.period_seconds, None
+        topology = self.config.inventory.topology.with_failed(down)
+        if rejected:
+            self._roll_back(rejected, topology)
+        else:
+            self._round(topology)
+        self._handled = circumstances
+
+    def gather(self) -> Demands:
+        with self.metrics.timing("gather"):
+            demands = self._gatherer.gather(self.client, self.config.inventory)
+        refusals = demands.refusals + self._links.refusals
+        for refusal in refusals:
+            self.metrics.refused.labels(refusal.reason).inc()
+        warnings = sorted(message for _, message in refusals)
+        for message in sorted(set(warnings) - set(self._warnings))[:20]:
+            log.warning("refused: %s", message)
+        if demands.unknown_flows:
+            warnings.append(f"{demands.unknown_flows} flows go to addresses that no host owns")
+        self._warnings = warnings
+        self.metrics.hosts.labels("live").set(demands.live_hosts)
+        self.metrics.flows.labels("unknown").set(demands.unknown_flows)
+        return demands
+
+    def make_plan(self, topology: Topology, demands: Demands) -> Plan:
+        with self.metrics.timing("plan"):
+            return solve(topology, demands.flows, self.scheme, previous=self.plan, **self.options)
+
+    def publish(self, demands: Demands, plan: Plan, limit_mbps: Floats | None = None) -> int:
+        """Publish a checked plan whose rows are those of `demands`, and return its version."""
+        inventory, before = self.config.inventory, self._journal.read()
+        with self.metrics.timing("publish"):
+            version = self.publisher.publish(path_records(inventory, demands, plan, limit_mbps))
+        self.plan, status = plan, status_record(inventory, plan, version)
+        self.metrics.rewritten.inc(self.publisher.rewritten)
+        self.metrics.hosts.labels("current").set(self.publisher.acknowledged)
+        if before:
+            self.publisher.forget(before.hosts.keys() - status.hosts.keys())
+        is_new = not before or before.version != version
+        self._record(status, previous=before if is_new else None)
+        if is_new:
+            summary = f"{status.flows} flows, {status.satisfied:.2%} of demand granted"
+            log.info("version %d: %s, %d hosts rewritten", version, summary, self.publisher.rewritten)
+        return version
+
+    def _round(self, topology: Topology) -> None:
+        # An event between two periods is answered with the flows at hand: that is quicker.
+        self.demands = self.demands or self.gather()
+        try:
+            plan = self.make_plan(topology, self.demands)
+        except MegateError as error:
+            self._failed("plan", error)
+            if standing := self._journal.read():
+                self._journal.write(standing, self._warnings, self._standing_errors())
+            return
+        self._errors.pop("plan", None)
+        self.publish(self.demands, plan)
+
+    def _roll_back(self, rejected: int, topology: Topology) -> None:
+        self.plan = self.demands = None  # so that planning does not resume from the rejected plan
+        try:
+            status = rollback.carry_out(rejected, topology, self._journal, self.publisher)
+        except (DatabaseError, SupersededError):
+            raise
+        except MegateError as error:
+            log.warning("planning resumes: %s", error)
+            rollback.resume(self.client)
+        else:
+            self._record(status)
+
+    def _record(self, status: Status, previous: Status | None = None) -> None:
+        self._journal.write(status, self._warnings, self._standing_errors(), previous)
+        self.metrics.show(status)
+
+    def _standing_errors(self) -> list[str]:
+        return [message for cause, message in self._errors.items() if cause != "database"]
+
+    def _reload(self) -> None:
+        if not self.config.has_changed():
+            return
+        try:
+            self.config.reload()
+        except InputError as error:
+            self._failed("config", f"the last good config stays in use: {error}")
+        else:
+            log.info("reloaded %s", self.config.path)
+            self._errors.pop("config", None)
+            self.lease.seconds, self._due = self.config.inventory.config.lease_seconds, 0.0
+
+    def _leads(self) -> bool:
+        if self._leading != (held := self.lease.held):
+            log.info("leading" if held else "standing by for the lease")
+            self.metrics.leader.set(held)
+            self._leading, self._due = held, 0.0
+        return held
+
+    def _failed(self, cause: str, error: object) -> None:
+        self.metrics.failures.labels(cause).inc()
+        if self._errors.get(cause) != str(error):
+            log.error("%s", error)
+        self._errors[cause] = str(error)
+
+    def _wait(self) -> None:
+        self._events = self._events or self.client.subscribe(keys.LINKS, keys.EVENTS)
+        self._events.wait(
+            min(_TICK_SECONDS, self._due - time.monotonic()) if self._leading else _TICK_SECONDS
+        )
+
+    def _stop_listening(self) -> None:
+        if self._events:
+            self._events.close()
+            self._events = None

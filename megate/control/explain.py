@@ -1,0 +1,192 @@
+"""Why one endpoint pair has the path that it has."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from megate.database import queries, records
+from megate.database.client import Client
+from megate.database.hosts import Demand, Instance, Route, unpack_report
+from megate.database.records import Link, RecordError, Report, Status
+from megate.errors import InputError, MegateError
+from megate.model import Topology
+from megate.options import DEFAULT_TUNNELS
+from megate.tunnels import find_tunnels
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the lowest-latency paths, and the link that stands in its way if one does."""
+
+    path: list[str]
+    latency_ms: float
+    blocked_by: tuple[str, str] | None
+    why: str
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Its fields are the keys of `megate explain --json`."""
+
+    version: int
+    host: str
+    installed: bool  # whether the host has acknowledged this version
+    qos: int
+    demand_mbps: float
+    limit_mbps: float | None
+    state: str  # planned, refused, default or local
+    path: list[str]
+    why: str
+    candidates: list[Candidate] = field(default_factory=list)
+
+
+class _Endpoint(NamedTuple):
+    host: str
+    instance: Instance
+    demand: Demand
+
+
+def explain(client: Client, src: str, dst: str) -> Explanation:
+    status, _ = queries.read_status(client)
+    if not status:
+        raise MegateError("no version has been published")
+    reports = _live_reports(client, status)
+    sender = _only(src, _matches(src, reports))
+    name, vni, _, qos, _ = sender.instance
+    receivers = [found for found in _matches(dst, reports) if found.instance.vni == vni]
+    addresses = [address] if (address := _as_address(dst)) else _only(dst, receivers).instance.addresses
+    paths = queries.published(client, sender.host)
+    if not paths:
+        raise MegateError(f"no paths have been published for host {sender.host}")
+
+    own = {route.destination: route for route in paths.routes if route.instance == records.instance_id(name)}
+    # Of a destination's addresses, explain the one that gets most.
+    to = max(addresses, key=lambda to: (to in own, sender.demand.get((name, to), 0)), default=b"")
+    route, mbps = own.get(to), sender.demand.get((name, to), 0.0)
+    site_of = {number: site for site, number in status.site_numbers.items()}
+    first = status.hosts[sender.host]
+    last = site_of[route.hops[-1]] if route and route.hops else status.hosts[_only(dst, receivers).host]
+    defaults = (path.hops for path in paths.defaults if path.qos == qos and site_of[path.hops[-1]] == last)
+    hops = route.hops if route else next(defaults, ())
+    path = [first, *(site_of[hop] for hop in hops)] if hops or first == last else []
+
+    state = (
+        "local" if first == last else "default" if not route else "refused" if route.refused else "planned"
+    )
+    candidates = (
+        _candidates(status, first, last, qos, mbps, path if state == "planned" else []) if route else []
+    )
+    installed = queries.installed_versions(client, [sender.host]).get(sender.host) == paths.version
+    why = _verdict(state, route, path, candidates, status.scheme)
+    limit = route.limit_mbps if route else None
+    return Explanation(paths.version, sender.host, installed, qos, mbps, limit, state, path, why, candidates)
+
+
+def _live_reports(client: Client, status: Status) -> dict[str, Report]:
+    reports = {}
+    for host, entry in queries.read_reports(client, status.hosts):
+        try:
+            if entry.age <= status.stale_seconds:
+                reports[host] = records.decode(entry.data, Report, records.MOST_REPORT_BYTES)
+        except RecordError:
+            continue  # `megate status` lists these
+    return reports
+
+
+def _as_address(text: str) -> bytes | None:
+    try:
+        return records.pack_address(text)
+    except ValueError:
+        return None
+
+
+def _matches(text: str, reports: dict[str, Report]) -> list[_Endpoint]:
+    """The instances that NAME, ADDRESS, HOST/NAME or HOST/ADDRESS could mean."""
+    host, _, rest = text.partition("/")
+    if rest and host in reports:
+        reports, text = {host: reports[host]}, rest
+    address, found = _as_address(text), []
+    for host, report in reports.items():
+        if text in report.names or (address and address in report.addresses):  # unpack only the likely
+            instances, demand = unpack_report(report)
+            found += [
+                _Endpoint(host, one, demand)
+                for one in instances
+                if text == one.name or address in one.addresses
+            ]
+    return found
+
+
+def _only(text: str, found: list[_Endpoint]) -> _Endpoint:
+    if not found:
+        raise InputError(f"no live host reports an endpoint {text!r} (the two must share a VNI)")
+    if len(found) > 1:
+        choices = ", ".join(repr(f"{endpoint.host}/{endpoint.instance.name}") for endpoint in found[:5])
+        raise InputError(f"{text!r} could mean {choices}; write it as HOST/NAME")
+    return found[0]
+
+
+def _candidates(
+    status: Status, src: str, dst: str, qos: int, mbps: float, taken: list[str]
+) -> list[Candidate]:
+    """The best paths of the intact network, up to the one that the flow takes."""
+    links = {(link.src, link.dst): link for link in status.links}
+    intact = _intact_topology(status)
+    wanted = np.zeros((len(intact.sites),) * 2, np.bool_)
+    wanted[intact.site_index[src], intact.site_index[dst]] = True
+    tunnels = find_tunnels(intact, DEFAULT_TUNNELS, wanted=wanted)
+    rows = np.flatnonzero(wanted[tunnels.src, tunnels.dst][tunnels.pair_of_path])
+    own, candidates = set(pairwise(taken)), []
+    for path in (tunnels.paths.sites_of(row, intact) for row in rows):
+        if path == taken:
+            break
+        # On links that it already takes, the flow is part of the load and needs no more room.
+        others = [links[ends] for ends in pairwise(path) if ends not in own]
+        latency = sum(links[ends].latency_ms for ends in pairwise(path))
+        candidates.append(Candidate(path, latency, *_obstacle(others, qos, mbps)))
+    return candidates
+
+
+def _obstacle(links: list[Link], qos: int, mbps: float) -> tuple[tuple[str, str] | None, str]:
+    for link in links:
+        if not link.capacity:
+            return (link.src, link.dst), f"{link.src}>{link.dst} is down or drained"
+    for classes in (qos, 3):
+        free, link = min(
+            ((max(x.capacity - sum(x.load[:classes]), 0), x) for x in links), key=lambda pair: pair[0]
+        )
+        if free < mbps:
+            held = ", ".join(f"class {at} has {load:,.4g}" for at, load in enumerate(link.load, 1) if load)
+            room = f"{link.src}>{link.dst} has {free:,.4g} of {link.capacity:,g} Mbit/s left"
+            return (link.src, link.dst), f"{room} ({held})" if held else room
+    return None, "has room at the demand now reported"
+
+
+def _intact_topology(status: Status) -> Topology:
+    row = {site: at for at, site in enumerate(status.site_numbers)}
+    src, dst = (
+        np.array([row[link.src] for link in status.links]),
+        np.array([row[link.dst] for link in status.links]),
+    )
+    ones, latency = np.ones(len(src)), np.array([link.latency_ms for link in status.links])
+    return Topology("published", tuple(row), src, dst, ones, latency, cost=ones, failure_probability=0 * ones)
+
+
+def _verdict(
+    state: str, route: Route | None, path: list[str], candidates: list[Candidate], scheme: str
+) -> str:
+    if state == "local":
+        return "both ends are at one site, so the WAN is not used"
+    if not path:
+        return "there is no path or default path, so its packets follow IP routing"
+    if not route:
+        return "it is not in the plan yet, so it takes the default path of its class"
+    if route.refused:
+        return "the plan has no room for it, so it takes the default path of its class"
+    if not candidates:
+        return "this is the path of lowest latency"
+    if all(candidate.blocked_by for candidate in candidates):
+        return "the paths of lower latency are full or down"
+    return f"scheme {scheme} chose it for the plan as a whole, or kept it there, though another has room"

@@ -1,0 +1,101 @@
+"""Writing a version: group by group, each atomically, and only the hosts whose paths have changed."""
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from megate.control.lease import Lease, SupersededError
+from megate.database import keys, queries, records
+from megate.database.client import Client, Command
+from megate.errors import MegateError
+
+# KEYS: the version, the undo hash, then path records. ARGV: the version that the writer saw, the new
+# one, whether to keep what is replaced, then the records. The comparison is the fence: a leader that
+# was paused finds its successor's version here, and changes nothing.
+_WRITE_GROUP = """
+local stored = redis.call('GET', KEYS[1]) or '0'
+if stored == ARGV[2] then return 1 end
+if stored ~= ARGV[1] then return 0 end
+local undoable = ARGV[3] == '1'
+if undoable then
+    redis.call('UNLINK', KEYS[2])
+    redis.call('HSET', KEYS[2], 'version', stored)
+end
+for at = 3, #KEYS do
+    local replaced = redis.call('SET', KEYS[at], ARGV[at + 1], 'GET')
+    if replaced and undoable then redis.call('HSET', KEYS[2], KEYS[at], replaced) end
+end
+redis.call('SET', KEYS[1], ARGV[2])
+redis.call('PUBLISH', KEYS[1], ARGV[2])
+return 1
+"""
+
+_PLAUSIBLE_LEAD_SECONDS = 10 * 365 * 86400
+
+
+@dataclass(frozen=True)
+class _Change:
+    group: str
+    stored: bytes  # the version that was there
+    paths: dict[str, bytes]  # by key
+
+
+class Publisher:
+    def __init__(self, client: Client, lease: Lease) -> None:
+        self._client, self._lease = client, lease
+        self.version = 0  # the last that this controller published in full
+        self.rewritten = 0  # hosts, in the last call
+        self.acknowledged = 0  # hosts that were on `version` when the last call began
+
+    def publish(self, paths: Mapping[str, bytes]) -> int:
+        """Make these the hosts' path records, under a new version unless they already are."""
+        changes = [
+            self._compare(group, {host.paths: paths[host.name] for host in hosts})
+            for group, hosts in keys.by_group(paths).items()
+        ]
+        return self._write(changes, paths, undoable=True)
+
+    def roll_back(self, hosts: Iterable[str], to_version: int) -> int:
+        """Publish an earlier version's paths again. They get a new number, because hosts never go back."""
+        changes = []
+        for group in keys.by_group(hosts):
+            [fields] = self._client.run(group, ("HGETALL", keys.undo(group)))
+            replaced = {name.decode(): value for name, value in zip(fields[::2], fields[1::2], strict=True)}
+            if records.parse_version(replaced.pop("version", None)) not in (to_version, 0):
+                raise MegateError(f"version {to_version} is no longer whole in the database")
+            changes.append(self._compare(group, replaced))
+        # The undo hashes stay as they are, so a successor can finish a rollback that was cut short.
+        return self._write(changes, hosts, undoable=False)
+
+    def forget(self, hosts: Iterable[str]) -> None:
+        """Delete what is left of hosts that the config no longer has."""
+        for group, members in keys.by_group(hosts).items():
+            names = [key for host in members for key in (host.paths, host.report, host.installed)]
+            self._client.run(group, ("UNLINK", *names), ("HDEL", keys.undo(group), *names[::3]))
+
+    def _compare(self, group: str, wanted: dict[str, bytes]) -> _Change:
+        """The database is asked, not our memory: it may have failed over or restarted since we wrote."""
+        reads: list[Command] = [("GETRANGE", key, 0, records.STAMP_BYTES - 1) for key in wanted]
+        stored, *stamps = self._client.run(group, ("GET", keys.version(group)), *reads)
+        pairs = zip(wanted.items(), stamps, strict=True)
+        changed = {key: record for (key, record), stamp in pairs if stamp != record[: records.STAMP_BYTES]}
+        return _Change(group, stored or b"0", changed)
+
+    def _write(self, changes: list[_Change], hosts: Iterable[str], undoable: bool) -> int:
+        stored = {records.parse_version(change.stored) for change in changes}
+        installed = list(queries.installed_versions(self._client, hosts).values())
+        # Hosts remember versions that a restarted database does not; but none may use up the numbers.
+        plausible = time.time() + _PLAUSIBLE_LEAD_SECONDS
+        highest = max([self.version, *stored, *(version for version in installed if version < plausible)])
+        self.acknowledged = installed.count(self.version or -1)
+        self.rewritten = sum(len(change.paths) for change in changes)
+        if self.version and not self.rewritten and stored | {highest} == {self.version}:
+            return self.version
+        version = self._lease.next_version(self._client, above=highest)
+        for change in changes:
+            names = (keys.version(change.group), keys.undo(change.group), *change.paths)
+            values = (change.stored, version, int(undoable), *change.paths.values())
+            if self._client.run(change.group, ("EVAL", _WRITE_GROUP, len(names), *names, *values)) != [1]:
+                raise SupersededError(f"version {version} was overtaken while it was being published")
+        self.version = version
+        return version

@@ -1,0 +1,77 @@
+"""Credentials that let a host or a router touch its own keys and nothing else."""
+
+import hashlib
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from megate.database import keys
+from megate.database.address import Address, Node, node_text
+from megate.database.client import Client, Command, DatabaseError, checked
+
+
+def host_user(host: str) -> str:
+    return f"megate-host-{host}"
+
+
+def router_user(name: str) -> str:
+    return f"megate-router-{name}"
+
+
+def host_rules(host: str) -> list[str]:
+    own = keys.HostKeys.of(host)
+    version = keys.version(own.group)
+    reads, writes = [f"%R~{version}", f"%R~{own.paths}"], [f"%W~{own.report}", f"%W~{own.installed}"]
+    return [*reads, *writes, f"&{version}", "+get", "+getrange", "+mget", "+set", "+subscribe", "+asking"]
+
+
+def router_rules(site_numbers: Iterable[int]) -> list[str]:
+    writes = [f"%W~{keys.link_state(site)}" for site in site_numbers]
+    return [*writes, f"&{keys.EVENTS}", "+set", "+publish", "+asking"]
+
+
+def new_login(server: Address, user: str) -> Address:
+    return replace(server, user=user, password=secrets.token_hex(24))
+
+
+def grant(client: Client, users: Mapping[str, tuple[str, Sequence[str]]]) -> list[str]:
+    """Give each user its (password, rules) in place of any it had. Servers see only the password's hash.
+
+    Returns the servers that have no ACL file, and so will forget the users when they restart.
+    """
+    commands: list[Command] = [
+        ("ACL", "SETUSER", user, "reset", "on", f"#{hashlib.sha256(password.encode()).hexdigest()}", *rules)
+        for user, (password, rules) in users.items()
+    ]
+    return _on_every_server(client, commands)
+
+
+def revoke(client: Client, user: str) -> list[str]:
+    if not any(
+        checked(client.on_node(node, [("ACL", "GETUSER", user)]), node)[0] for node in servers(client)
+    ):
+        raise DatabaseError(f"the database has no user {user}")
+    return _on_every_server(client, [("ACL", "DELUSER", user)])
+
+
+def servers(client: Client) -> list[Node]:
+    """Every member of a cluster, replicas too: each keeps its own list of users."""
+    if b"cluster_enabled:1" not in client.run("", ("INFO", "cluster"))[0]:
+        return list(client.address.nodes)
+    members: list[Node] = []
+    for line in client.run("", ("CLUSTER", "NODES"))[0].decode().splitlines():
+        host, _, port = line.split()[1].partition("@")[0].rpartition(":")
+        members += [(host, int(port))] if host else client.address.nodes[:1]
+    return sorted(members, key=node_text)
+
+
+def _on_every_server(client: Client, commands: list[Command]) -> list[str]:
+    nodes, forgetful = servers(client), []
+    for node in nodes:  # change none unless all answer
+        checked(client.on_node(node, [("PING",)]), node)
+    for node in nodes:
+        *replies, saved = client.on_node(node, [*commands, ("ACL", "SAVE")])
+        checked(replies, node)
+        if saved != b"OK":
+            forgetful.append(node_text(node))
+    return forgetful

@@ -1,0 +1,58 @@
+"""Reading the database. What hosts and routers wrote is never read past its size limit."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from megate.database import keys, records
+from megate.database.client import Client, Command
+from megate.database.hosts import PathSet, unpack_paths
+from megate.database.records import Status
+
+_MOST_VERSION_BYTES = 16
+
+
+class Entry(NamedTuple):
+    data: bytes  # one byte over the limit if the value is longer
+    age: float  # seconds since it was written
+
+
+def read_entries(client: Client, group: str, names: Sequence[str], most_bytes: int) -> list[Entry | None]:
+    commands: list[Command] = []
+    for key in names:
+        commands += [("GETRANGE", key, 0, most_bytes), ("PTTL", key)]
+    replies = client.run(group, *commands)
+    # A key that would never expire counts as a whole lifetime old.
+    return [
+        Entry(data, abs(keys.LIFETIME_MS - left) / 1000) if data else None
+        for data, left in zip(replies[::2], replies[1::2], strict=True)
+    ]
+
+
+def read_reports(client: Client, hosts: Iterable[str]) -> Iterator[tuple[str, Entry]]:
+    for group, members in keys.by_group(hosts).items():
+        entries = read_entries(client, group, [host.report for host in members], records.MOST_REPORT_BYTES)
+        yield from ((host.name, entry) for host, entry in zip(members, entries, strict=True) if entry)
+
+
+def installed_versions(client: Client, hosts: Iterable[str], within_seconds: float = 3600) -> dict[str, int]:
+    """The version that each host has acknowledged, leaving out hosts that have been silent for longer."""
+    versions = {}
+    for group, members in keys.by_group(hosts).items():
+        entries = read_entries(client, group, [host.installed for host in members], _MOST_VERSION_BYTES)
+        for host, entry in zip(members, entries, strict=True):
+            if entry and entry.age <= within_seconds:
+                versions[host.name] = records.parse_version(entry.data)
+    return versions
+
+
+def published(client: Client, host: str) -> PathSet | None:
+    """The paths that a host would pull now."""
+    own = keys.HostKeys.of(host)
+    [(version, record)] = client.run(own.group, ("MGET", keys.version(own.group), own.paths))
+    return unpack_paths(records.parse_version(version), record) if record else None
+
+
+def read_status(client: Client, key: str = keys.STATUS) -> tuple[Status, float] | tuple[None, None]:
+    """The leader's last account, and its age in seconds."""
+    [entry] = read_entries(client, keys.CONTROL, [key], records.MOST_BYTES)
+    return (records.decode(entry.data, Status), entry.age) if entry else (None, None)
