@@ -75,6 +75,11 @@ class Map:
         if count:
             bpf(Command.MAP_UPDATE_BATCH, "16xQQII", buffer(keys), buffer(values), count, self.fd)
 
+    def delete(self, keys: bytes) -> None:
+        """Remove many entries in one call; all must exist."""
+        if count := len(keys) // self.shape.key_size:
+            bpf(Command.MAP_DELETE_BATCH, "16xQ8xII", buffer(keys), count, self.fd)
+
     def read(self) -> tuple[bytes, bytes]:
         """All keys and all values, each packed end to end."""
         most = min(_BATCH, self.shape.max_entries)

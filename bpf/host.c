@@ -1,0 +1,145 @@
+/* The host's data plane, on the underlay device: count each VXLAN packet, mark its class, insert its path.
+ * Whatever is missing or fails, the packet still leaves, and a counter says why it was not steered. */
+#include "identity.h"
+#include "police.h"
+#include "rewrite.h"
+
+#ifdef TUPLEHASH_AT
+#include "conntrack.h"
+#endif
+
+/* What an skb becomes on the wire: with GSO it is cut into segments after this hook. */
+struct extent {
+    u32 packets, bytes, longest;
+};
+
+INLINE struct extent measure(struct __sk_buff *skb, const struct tunnel *tunnel, u32 headers)
+{
+    u32 length = skb->len, segment = skb->gso_size;
+    if (is_fragment(&tunnel->ip)) /* the later fragments have no flow, so the first stands for them all */
+        return (struct extent){1, TUNNEL_AT + sizeof(struct ipv4) + bpf_ntohs(tunnel->udp.length), length};
+    if (!segment || length <= headers + segment)
+        return (struct extent){1, length, length};
+    u32 packets = (length - headers + segment - 1) / segment;
+    return (struct extent){packets, length + (packets - 1) * headers, headers + segment};
+}
+
+INLINE void record(struct owned_flow *flow, const struct extent *extent)
+{
+    struct volume none = {}, *volume = traffic.lookup_or_try_init(flow, &none);
+    if (!volume) {
+        count(FLOWS_FULL, extent->packets);
+        return;
+    }
+    __sync_fetch_and_add(&volume->bytes, extent->bytes);
+    __sync_fetch_and_add(&volume->packets, extent->packets);
+}
+
+INLINE struct path *find_path(struct endpoint_pair *pair, u32 dscp, __be32 underlay, enum counter *outcome)
+{
+    int zero = 0;
+    struct active *in_use = active.lookup(&zero);
+    if (!in_use)
+        return NULL;
+    int slot = *(volatile u32 *)&in_use->slot;
+    void *table = routes.lookup(&slot);
+    struct path *path = table ? bpf_map_lookup_elem(table, pair) : NULL;
+    *outcome = path ? ON_PLANNED_PATH : ON_DEFAULT_PATH;
+    if (path)
+        return path;
+    struct remote_site site = {64, dscp, underlay};
+    table = defaults.lookup(&slot);
+    return table ? bpf_map_lookup_elem(table, &site) : NULL;
+}
+
+INLINE bool fits(struct __sk_buff *skb, const struct extent *extent, u32 added, u32 path_mtu)
+{
+    u32 mtu = 0, needed = extent->longest - sizeof(struct ethernet) + added;
+    bpf_check_mtu(skb, 0, &mtu, 0, 0); /* only to learn the MTU: its own test ignores growth under GSO */
+    return needed <= mtu && needed <= path_mtu && skb->len + added <= 0xFFFF + sizeof(struct ethernet);
+}
+
+INLINE enum counter steer(struct __sk_buff *skb, const struct settings *settings, struct cursor *cursor,
+                          struct tunnel *tunnel, struct extent *extent)
+{
+    if (tunnel->vxlan.flags & VXLAN_FLAG_ROUTED)
+        return DROPPED_FORGED;
+    bool plain_outer = cursor->at == ROUTE_AT;
+    struct owned_flow owned = {.flow.vni = bpf_ntohl(tunnel->vxlan.vni) >> 8};
+    if (!take_flow(cursor, take_ethernet(cursor), &owned.flow))
+        return NOT_IP;
+    *extent = measure(skb, tunnel, cursor->at);
+    const struct instance *instance = identify(skb, &owned.flow);
+    if (!instance)
+        return UNKNOWN_INSTANCE;
+    owned.instance = instance->id;
+    record(&owned, extent);
+
+    enum counter steered;
+    u32 dscp = instance->dscp;
+    struct endpoint_pair pair = {owned.instance, owned.flow.destination};
+    struct path *path = find_path(&pair, dscp, tunnel->ip.destination, &steered);
+    if (path && path->bytes_per_second != UNLIMITED && !within_rate(&pair, path->bytes_per_second, extent->bytes)) {
+        if (settings->drop_excess)
+            return DROPPED_OVER_RATE;
+        dscp = DSCP_SCAVENGER;
+    }
+    if (is_fragment(&tunnel->ip))
+        return OUTER_FRAGMENT;
+    if (!plain_outer)
+        return OUTER_OPTIONS;
+    if (path && path->size && !fits(skb, extent, path->size, settings->path_mtu))
+        return TOO_BIG;
+
+    if (dscp == DSCP_SCAVENGER)
+        count(REMARKED, extent->packets);
+    tunnel->ip.tos = dscp << 2 | (tunnel->ip.tos & ECN_BITS);
+    if (!path || !path->size) {
+        set_ipv4_checksum(&tunnel->ip);
+        bpf_skb_store_bytes(skb, TUNNEL_AT, &tunnel->ip, sizeof(tunnel->ip), 0);
+        return NO_PATH;
+    }
+    enum rewrite result = insert_route(skb, tunnel, path->header, path->size);
+    return result == REWRITTEN ? steered : result == UNCHANGED ? NO_ROOM : DROPPED_BROKEN;
+}
+
+int on_egress(struct __sk_buff *skb)
+{
+    int zero = 0;
+    struct settings *chosen = settings.lookup(&zero);
+    struct cursor cursor = {skb, 0};
+    struct tunnel tunnel;
+    if (!chosen || !take_tunnel(&cursor, &tunnel, chosen->vxlan_port))
+        return TC_ACT_UNSPEC;
+    struct extent extent = {.packets = 1};
+    enum counter outcome = steer(skb, chosen, &cursor, &tunnel, &extent);
+    count(outcome, extent.packets);
+    return outcome >= DROPPED_FORGED ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+}
+
+INLINE bool can_strip(const struct tunnel *tunnel, const struct source_route *route)
+{
+    struct ipv4 summed = tunnel->ip; /* stripping writes a new checksum, which must not hide a wrong one */
+    set_ipv4_checksum(&summed);
+    u32 least = sizeof(struct udp) + sizeof(struct vxlan) + route_size(route->hop_number) + sizeof(struct ethernet);
+    return summed.checksum == tunnel->ip.checksum && !is_fragment(&tunnel->ip) && route->hop_number >= 1 &&
+           route->hop_number <= MAX_HOPS && route->offset <= route->hop_number && !route->reserved &&
+           bpf_ntohs(tunnel->udp.length) >= least;
+}
+
+/* The last router should have stripped the route. If it has not, the VXLAN device would drop the packet. */
+int on_ingress(struct __sk_buff *skb)
+{
+    int zero = 0;
+    struct settings *chosen = settings.lookup(&zero);
+    struct cursor cursor = {skb, 0};
+    struct tunnel tunnel;
+    struct source_route route;
+    if (!chosen || !take_tunnel(&cursor, &tunnel, chosen->vxlan_port) || !(tunnel.vxlan.flags & VXLAN_FLAG_ROUTED))
+        return TC_ACT_UNSPEC;
+    u32 packets = skb->gso_segs ?: 1;
+    bool stripped = cursor.at == ROUTE_AT && TAKE(&cursor, &route) && can_strip(&tunnel, &route) &&
+                    strip_route(skb, &tunnel, route_size(route.hop_number));
+    count(stripped ? STRIPPED : DROPPED_MALFORMED, packets);
+    return stripped ? TC_ACT_UNSPEC : TC_ACT_SHOT;
+}

@@ -1,0 +1,40 @@
+from typing import Any
+
+import typer
+
+from megate.cli.common import JsonOption, print_json
+from pyagent.cli.common import DEFAULT_CONFIG, ConfigArgument, as_root
+
+
+def command(file: ConfigArgument = DEFAULT_CONFIG, as_json: JsonOption = False) -> None:
+    """Show what is attached, the paths' version, the instances and the packet counters. Exits 1 if unhealthy.
+
+    Example: sudo megate-agent status --json
+    """
+    from pyagent.host.config import read_config
+    from pyagent.host.status import read_status
+
+    config = read_config(file)
+    with as_root():
+        status = read_status(config)
+    if as_json:
+        print_json(status)
+    else:
+        _print(status)
+    raise typer.Exit(0 if status["ok"] else 1)
+
+
+def _print(status: dict[str, Any]) -> None:
+    print(f"host       {status['host']} on {status['device']}")
+    if "counters" in status:
+        print(f"identity   {status['identity']} hook")
+        print(f"paths      version {status['version']}, {status['routes']} routes")
+        for group, totals in status["counters"].items():
+            counted = [f"{name} {total}" for name, total in totals.items() if total]
+            print(f"{group:<10} {', '.join(counted) or 0}")
+        for instance in status["instances"]:
+            addresses = " ".join(instance["addresses"]) or "no address"
+            print(
+                f"instance   {instance['name']}: class {instance['qos']}, VNI {instance['vni']}, {addresses}"
+            )
+    print("\n".join(f"problem    {problem}" for problem in status["problems"]) or "healthy")

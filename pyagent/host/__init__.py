@@ -1,0 +1,1 @@
+"""The agent on a host: it finds the instances, measures their traffic and installs their paths."""

@@ -1,0 +1,86 @@
+"""Building the host's programs, and choosing how connections are tied to instances."""
+
+import logging
+import multiprocessing
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from pathlib import Path
+
+from megate.errors import MegateError
+from megate.wire import DSCP_SCAVENGER
+from pyagent.ebpf.btf import member_offsets
+from pyagent.ebpf.links import KPROBE_SOURCE
+from pyagent.ebpf.loader import Module, ProgramType
+from pyagent.ebpf.syscall import pin
+from pyagent.host.config import HostConfig
+from pyagent.host.layout import MAPS
+from pyagent.host.pins import Pins
+
+log = logging.getLogger(__name__)
+
+CONNTRACK_FUNCTION = "ctnetlink_conntrack_event"
+CONNTRACK_EVENTS = Path("/proc/sys/net/netfilter/nf_conntrack_events")
+
+_PROGRAMS = {
+    "on_egress": ProgramType.TC,
+    "on_ingress": ProgramType.TC,
+    "on_interface": ProgramType.TC,
+    "on_cgroup_egress": ProgramType.CGROUP_SKB,
+    "on_execve": ProgramType.RAW_TRACEPOINT,
+    "on_exit": ProgramType.RAW_TRACEPOINT,
+}
+_KPROBES = {"on_conntrack_event": ProgramType.KPROBE, "on_accepted": ProgramType.KPROBE}
+_KERNEL_MEMBERS = {
+    "TUPLEHASH_AT": ("nf_conn", "tuplehash"),
+    "TUPLE_AT": ("nf_conntrack_tuple_hash", "tuple"),
+    "IPV6_PEER_AT": ("sock_common", "skc_v6_daddr"),
+    "IPV6_LOCAL_AT": ("sock_common", "skc_v6_rcv_saddr"),
+}
+
+
+def kprobe_obstacle() -> str | None:
+    """Why the conntrack kprobe would stay silent here, and what to do about it."""
+    if not KPROBE_SOURCE.exists():
+        return "this kernel has no kprobes"
+    if not CONNTRACK_EVENTS.exists() or not Path("/sys/module/nf_conntrack_netlink").exists():
+        return "conntrack is not loaded: modprobe nf_conntrack_netlink"
+    if CONNTRACK_EVENTS.read_text().strip() != "1":
+        return "conntrack events are off: sysctl net.netfilter.nf_conntrack_events=1"
+    if CONNTRACK_EVENTS.with_name("nf_conntrack_count").read_text().strip() == "0":
+        return "conntrack follows no connection here: add a firewall rule that uses `ct state`"
+    return None
+
+
+def build(config: HostConfig, pins: Pins) -> bool:
+    """Load the programs, on the maps already pinned where there are any, and pin them.
+
+    Returns whether the kprobes are among them. A child does the work, so the compiler's memory goes with it.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
+        try:
+            return child.submit(_build, config, pins).result()
+        except BrokenExecutor:
+            raise MegateError("BCC crashed while compiling; is there enough memory?") from None
+
+
+def _build(config: HostConfig, pins: Pins) -> bool:
+    offsets = _kprobe_offsets(config)
+    module = Module("host.c", {"MAX_FLOWS": config.max_flows, "DSCP_SCAVENGER": DSCP_SCAVENGER} | offsets)
+    for name in MAPS:
+        module.keep_map(name, pins.maps / name)
+    for name, kind in (_PROGRAMS | (_KPROBES if offsets else {})).items():
+        pin(module.program(name, kind), pins.programs / name)
+    return bool(offsets)
+
+
+def _kprobe_offsets(config: HostConfig) -> dict[str, int]:
+    if config.identity == "cgroup" or (config.identity == "auto" and kprobe_obstacle()):
+        return {}
+    try:
+        if not KPROBE_SOURCE.exists():
+            raise MegateError("this kernel has no kprobes")
+        return member_offsets(_KERNEL_MEMBERS, "nf_conntrack")
+    except (MegateError, OSError) as error:
+        if config.identity == "kprobe":
+            raise MegateError(f'cannot use the kprobe: {error}; set identity = "auto"') from error
+        log.info("using the cgroup hook: %s", error)
+        return {}

@@ -1,0 +1,96 @@
+"""The host agent's TOML file."""
+
+import re
+from collections import Counter
+from ipaddress import ip_address
+from pathlib import Path, PurePath
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from megate.errors import InputError, did_you_mean
+from megate.wire import VXLAN_PORT
+
+Seconds = Annotated[float, Meta(ge=0.05, le=3600)]
+Text = Annotated[str, Meta(min_length=1, max_length=1024, pattern=r"^[^\x00-\x1f\x7f]*\Z")]
+
+
+class Declaration(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """One instance; or, with a `*` in its name, one for each match of the pattern."""
+
+    name: Text
+    cgroup: Text | None = None
+    interface: Text | None = None
+    vni: Annotated[int, Meta(ge=0, lt=1 << 24)]
+    qos: Literal[1, 2, 3] = 2
+    weight: Annotated[float, Meta(ge=1e-3, le=1e6)] = 1.0
+    addresses: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (self.cgroup is None) == (self.interface is None):
+            raise ValueError("give either `cgroup` or `interface`")
+        if self.cgroup is not None and not _is_below_root(self.cgroup):
+            raise ValueError("`cgroup` is a path below the cgroup2 root, such as system.slice/web.service")
+        if "*" in self.name and "*" not in self.pattern:
+            raise ValueError("a `*` in the name stands for the last `*` of the pattern, which has none")
+        if not self.addresses and self.cgroup is None:
+            raise ValueError("an instance declared by interface needs `addresses`")
+        for address in self.addresses:
+            ip_address(address)
+
+    @property
+    def pattern(self) -> str:
+        return (self.cgroup or self.interface or "").strip("/")
+
+
+class HostConfig(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    version: Literal[1] = 1
+    host: str
+    device: Text
+    db: Text | None = None
+    poll_seconds: Seconds = 10.0
+    report_seconds: Seconds = 10.0
+    subscribe_mbps: Annotated[float, Meta(ge=0)] = 100.0
+    idle_seconds: Seconds = 60.0
+    max_flows: Annotated[int, Meta(ge=1, le=1 << 24)] = 131072
+    excess: Literal["remark", "drop"] = "remark"
+    identity: Literal["auto", "cgroup", "kprobe"] = "auto"
+    vxlan_port: Annotated[int, Meta(ge=1, le=0xFFFF)] = VXLAN_PORT
+    path_mtu: Annotated[int, Meta(ge=576, le=0xFFFF)] = 0xFFFF
+    metrics: str | None = None
+    pins: Text = "/sys/fs/bpf/megate"
+    instances: tuple[Declaration, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[A-Za-z0-9._-]+", self.host):
+            raise ValueError("`host` is made of letters, digits, dots, dashes and underscores")
+        if not PurePath(self.pins).is_absolute():
+            raise ValueError("`pins` is an absolute path in a BPF file system")
+        if self.metrics is not None and not 0 < self.metrics_address[1] <= 0xFFFF:
+            raise ValueError("write `metrics` as ADDRESS:PORT, such as 127.0.0.1:9464")
+        for name, count in Counter(instance.name for instance in self.instances).items():
+            if count > 1:
+                raise ValueError(f"two instances are named {name!r}")
+
+    @property
+    def metrics_address(self) -> tuple[str, int]:
+        address, _, port = (self.metrics or "").rpartition(":")
+        return address.strip("[]"), int(port) if address and port.isdecimal() else 0
+
+
+def read_config(path: Path) -> HostConfig:
+    try:
+        return msgspec.toml.decode(path.read_bytes(), type=HostConfig)
+    except OSError as error:
+        raise InputError(f"cannot read: {error.strerror}", path) from error
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        cause, _, place = str(error).partition(" - at ")
+        if unknown := re.search(r"unknown field `(.*)`", cause):
+            cause += did_you_mean(unknown[1], (Declaration if place else HostConfig).__struct_fields__)
+        raise InputError(cause, path, place.strip("`$.")) from error
+
+
+def _is_below_root(cgroup: str) -> bool:
+    parts = PurePath(cgroup.strip("/")).parts
+    return bool(parts) and not any(part == ".." or ("**" in part and part != "**") for part in parts)

@@ -1,0 +1,53 @@
+"""The pinned maps as user space sees them. This mirrors bpf/host_maps.h."""
+
+import struct
+
+LAYOUT_VERSION = 1
+
+MAPS = (
+    *("cgroups", "interfaces", "addresses", "processes", "owners"),
+    *("traffic", "fragments"),
+    *("routes", "defaults", "active", "buckets"),
+    *("settings", "heartbeat", "counters"),
+)
+
+CGROUP = struct.Struct("=Q")
+INSTANCE = struct.Struct("=QII")  # id, VNI, DSCP; an owner starts with it
+TENANT_ADDRESS = struct.Struct("=16sI")
+ENDPOINT_PAIR = struct.Struct("=Q16s")
+REMOTE_SITE = struct.Struct("=II4s")  # 32 + prefix length, DSCP, network
+PATH = struct.Struct("=QI132s")  # bytes a second, size of the header, header
+ACTIVE = struct.Struct("=QII")  # version, slot, number of routes
+SETTINGS = struct.Struct("=I2sH")  # path MTU, VXLAN port, whether to drop excess
+HEARTBEAT = struct.Struct("=QQ240s")  # version, monotonic time in ns, error
+UNLIMITED = 2**64 - 1
+
+OWNED_FLOW = [
+    ("source", "V16"),
+    ("destination", "V16"),
+    ("source_port", ">u2"),
+    ("destination_port", ">u2"),
+    ("vni", "V3"),
+    ("protocol", "u1"),
+    ("instance", "=u8"),
+]
+
+# Each counter's group and name, in the order of `enum counter`.
+COUNTERS = (
+    ("steered", "planned"),
+    ("steered", "default"),
+    ("unsteered", "not_ip"),
+    ("unsteered", "unknown_instance"),
+    ("unsteered", "no_path"),
+    ("unsteered", "too_big"),
+    ("unsteered", "outer_fragment"),
+    ("unsteered", "outer_options"),
+    ("unsteered", "no_room"),
+    ("dropped", "forged"),
+    ("dropped", "over_rate"),
+    ("dropped", "broken"),
+    ("noted", "remarked"),
+    ("noted", "flows_full"),
+    ("noted", "stripped"),
+    ("dropped", "malformed"),
+)
