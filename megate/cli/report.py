@@ -1,0 +1,71 @@
+"""megate report"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from megate.cli.common import TopologyArgument
+from megate.cli.inputs import (
+    AssumeOption,
+    FlowsArgument,
+    MatrixOption,
+    SplitOption,
+    load_flows,
+    load_topology,
+)
+from megate.cli.scoring import DEFAULT_TIME_LIMIT, OfferOption, SharedTunnelsOption, scheme_names
+from megate.cli.solver_options import (
+    FailOption,
+    SeedOption,
+    SetOption,
+    TimeLimitOption,
+    progress_line,
+    solver_options,
+)
+from megate.errors import InputError, MegateError
+
+
+def command(
+    topology: TopologyArgument,
+    flows: FlowsArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="PAGE", help="The HTML file to write.")],
+    scheme: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME[,NAME]", help="The first is shown, and compared with the rest."),
+    ] = None,
+    offer: OfferOption = "granted",
+    tunnels: SharedTunnelsOption = None,
+    fail: FailOption = None,
+    time_limit: TimeLimitOption = DEFAULT_TIME_LIMIT,
+    seed: SeedOption = 0,
+    settings: SetOption = None,
+    assume: AssumeOption = None,
+    split: SplitOption = 1,
+    matrix: MatrixOption = None,
+) -> None:
+    """Write an offline web page about a plan.
+
+    It shows link loads, paths, latencies and bottlenecks. By default: fast, beside hash and shortest.
+
+    Example: megate report cogentco flows.parquet -o report.html
+    """
+    from megate.evaluation import compare
+    from megate.report import write_report
+
+    names = scheme_names(scheme, ["fast", "hash", "shortest"])
+    options = solver_options(tunnels, settings, time_limit=time_limit, seed=seed)
+    if output.suffix.lower() not in (".html", ".htm"):  # so that a slip cannot replace an input
+        raise InputError("the page's name must end in .html", output)
+    if not output.parent.is_dir():
+        raise InputError("cannot write: there is no such folder", output)
+    network = load_topology(topology, assume)
+    network = network.with_failed(map(network.parse_link, fail or ()))
+    demands = load_flows(flows, network, assume, split, matrix)
+    with progress_line() as progress:
+        rows = compare(network, demands, names, offer=offer, progress=progress, **options)
+        if not (plan := rows[0].plan):
+            raise MegateError(f"{rows[0].scheme}: {rows[0].error}")
+        progress("writing the page")
+        write_report(plan, output, rows, offer)
+    print(f"Wrote {output} ({output.stat().st_size / 1e6:.2f} MB)")

@@ -1,0 +1,198 @@
+// The network. As on a weather map, each half of a link shows the traffic that leaves its end.
+
+const LOAD_BANDS = [
+  { tone: "idle", below: 0.5, text: "under 50%" },
+  { tone: "used", below: 0.8, text: "50–80%" },
+  { tone: "busy", below: 0.99, text: "80–99%" },
+  { tone: "full", below: 1.001, text: "full" },
+  { tone: "over", below: Infinity, text: "overloaded" },
+  { tone: "down", text: "down" },
+];
+const toneOf = (link) => (link.capacity ? LOAD_BANDS.find((band) => link.use < band.below).tone : "down");
+const MARGIN = 52;
+
+class NetworkMap {
+  constructor(report, onSite) {
+    Object.assign(this, { report, node: byId("map"), routes: [], ends: [], marked: [] });
+    const { sites, links } = report;
+    const widest = links.reduce((most, link) => Math.max(most, link.capacity), 0) || 1;
+    const fineness = Math.min(1.5, Math.max(0.4, Math.sqrt(130 / sites.length)));
+    this.radius = 3.2 * fineness;
+    this.lines = links.map((link) => {
+      const line = svg("line", { class: `link ${toneOf(link)}` });
+      const stress = link.use >= 0.99 ? 1.4 : 1;
+      line.style.setProperty("--width", fineness * stress * (1 + 1.6 * Math.sqrt(link.capacity / widest)));
+      return [line, svg("line", { class: "reach", ...this.tip(() => this.aboutLink(link)) })];
+    });
+    this.dots = sites.map((site) =>
+      svg("circle", { onclick: () => this.dragged || onSite(site), ...this.tip(() => site.name) }),
+    );
+    [this.overlay, this.labels] = [svg("g"), svg("g")];
+    const hottestLast = links.toSorted((a, b) => a.use - b.use).flatMap((link) => this.lines[link.at]);
+    for (const part of [...hottestLast, this.overlay, ...this.dots, this.labels]) this.node.append(part);
+    this.showLegend();
+    this.offerLayouts();
+    this.listen();
+  }
+
+  aboutLink(link) {
+    if (!link.capacity) return `${link.name}\ndown`;
+    const classes = link.load.map((mbps, at) => `class ${at + 1}: ${rate(mbps)}`);
+    const offered = `${rate(link.offered)} offered to ${rate(link.capacity)} (${percent(link.use)})`;
+    return [`${link.name}, ${delay(link.latency)}`, offered, ...classes].join("\n");
+  }
+
+  tip(text) {
+    const tip = byId("tip");
+    return {
+      onpointermove: ({ clientX, clientY }) => {
+        Object.assign(tip, { textContent: text(), hidden: false });
+        tip.style.left = `${Math.min(clientX + 14, innerWidth - tip.offsetWidth - 8)}px`;
+        tip.style.top = `${clientY + 14}px`;
+      },
+      onpointerleave: () => (tip.hidden = true),
+    };
+  }
+
+  showLegend() {
+    const tones = this.report.links.map(toneOf);
+    const entries = LOAD_BANDS.map(({ tone, text }) => [tone, text, tones.filter((t) => t === tone).length])
+      .filter(([, , links]) => links)
+      .map(([tone, text, links]) => html("span", {}, swatch(tone), `${text} (${count(links)})`));
+    byId("legend").append("Load leaving each end:", ...entries);
+  }
+
+  offerLayouts() {
+    const names = Object.keys(this.report.layouts);
+    const choose = (name) => {
+      buttons.forEach((button, at) => button.setAttribute("aria-pressed", names[at] === name));
+      this.points = this.report.layouts[name];
+      this.fit();
+    };
+    const buttons = names.map((name) =>
+      html("button", { onclick: () => choose(name) }, name[0].toUpperCase() + name.slice(1)),
+    );
+    if (names.length > 1) byId("layouts").append(...buttons);
+    choose(names[0]);
+  }
+
+  listen() {
+    const { node } = this;
+    byId("zoom-in").onclick = () => this.zoom(1.6);
+    byId("zoom-out").onclick = () => this.zoom(1 / 1.6);
+    byId("zoom-fit").onclick = () => this.fit();
+    node.onwheel = (event) => {
+      event.preventDefault();
+      const box = node.getBoundingClientRect();
+      this.zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, [event.clientX - box.left, event.clientY - box.top]);
+    };
+    node.onpointerdown = (event) => Object.assign(this, { grip: [event.clientX, event.clientY], dragged: false });
+    node.onpointermove = ({ buttons, clientX, clientY }) => {
+      if (!buttons || !this.grip) return (this.grip = null);
+      const moved = [clientX - this.grip[0], clientY - this.grip[1]];
+      if (!this.dragged && Math.hypot(...moved) < 4) return;
+      Object.assign(this, { grip: [clientX, clientY], dragged: true });
+      this.shift = this.shift.map((value, axis) => value + moved[axis]);
+      this.draw();
+    };
+    addEventListener("resize", () => this.fit());
+  }
+
+  get size() {
+    return [this.node.clientWidth, this.node.clientHeight];
+  }
+
+  // Frame some sites, or all. A few near ones are shown with their surroundings.
+  fit(sites = this.report.sites) {
+    const frame = (points) => {
+      const ranges = [0, 1].map((axis) => points.map((point) => point[axis]));
+      const [low, high] = [Math.min, Math.max].map((pick) => ranges.map((values) => pick(...values)));
+      const scales = this.size.map((size, axis) => (size - 2 * MARGIN) / (high[axis] - low[axis] || 1e-6));
+      return [Math.min(...scales), low.map((value, axis) => (value + high[axis]) / 2)];
+    };
+    this.whole = frame(this.points)[0];
+    const [scale, middle] = frame(sites.map((site) => this.points[site.at]));
+    this.scale = Math.min(scale, this.whole * Math.max(1, Math.sqrt(this.points.length) / 4));
+    this.shift = this.size.map((size, axis) => size / 2 - middle[axis] * this.scale);
+    this.draw();
+  }
+
+  zoom(factor, about = this.size.map((size) => size / 2)) {
+    factor = Math.min(200 * this.whole, Math.max(this.whole / 2, this.scale * factor)) / this.scale;
+    this.scale *= factor;
+    this.shift = this.shift.map((value, axis) => about[axis] + (value - about[axis]) * factor);
+    this.draw();
+  }
+
+  // Show routes, each {qos, share, links}, between the sites `ends`.
+  choose(ends, routes) {
+    Object.assign(this, { ends, routes, marked: [] });
+    this.node.classList.toggle("chosen", routes.length > 0);
+    this.draw();
+  }
+
+  // Highlight consecutive links.
+  mark(links) {
+    this.marked = links;
+    this.draw();
+  }
+
+  draw() {
+    const spots = this.points.map((point) => point.map((value, axis) => value * this.scale + this.shift[axis]));
+    for (const link of this.report.links) {
+      const [[x1, y1], [x, y]] = [spots[link.src.at], spots[link.dst.at]];
+      const [x2, y2] = link.twoWay ? [(x1 + x) / 2, (y1 + y) / 2] : [x, y];
+      for (const line of this.lines[link.at]) filled(line, { x1, y1, x2, y2 }, []);
+    }
+    const radius = this.radius * Math.min(1.5, (this.scale / this.whole) ** 0.3);
+    this.dots.forEach((dot, at) => {
+      const end = this.ends.some((site) => site.at === at);
+      filled(dot, { cx: spots[at][0], cy: spots[at][1], r: end ? radius + 2.5 : radius, class: end ? "end" : "" }, []);
+    });
+    const trace = (links, tone, width, aside) => {
+      const points = besideLinks(links, spots, aside).join(" ");
+      return svg("polyline", { class: `route ${tone}`, "stroke-width": width, points });
+    };
+    this.overlay.replaceChildren(
+      ...(this.marked.length ? [trace(this.marked, "marked", 15, 0)] : []),
+      ...this.routes.map(({ qos, share, links }) => trace(links, `class-${qos}`, 1.3 + 2 * share, 3.6 * (qos - 2))),
+    );
+    this.node.insertBefore(this.overlay, this.routes.length ? this.dots[0] : this.node.firstChild);
+    this.label(spots, radius);
+  }
+
+  // Name as many sites as have room: the chosen first, then those on show, then the busiest.
+  label(spots, radius) {
+    const shown = new Set([...this.marked, ...this.routes.flatMap((r) => r.links)].flatMap((l) => [l.src, l.dst]));
+    const rank = (site) => 2 * this.ends.includes(site) + shown.has(site);
+    const [width, height] = this.size;
+    const visible = this.report.sites.filter(({ at }) => spots[at].every((v, axis) => v > 0 && v < this.size[axis]));
+    const dots = visible.map(({ at }) => [spots[at][0] - radius, spots[at][1] - radius, 2 * radius, 2 * radius]);
+    const taken = [];
+    const overlaps = ([x, y, w, h]) => ([X, Y, W, H]) => x < X + W && X < x + w && y < Y + H && Y < y + h;
+    this.labels.replaceChildren();
+    for (const site of visible.toSorted((a, b) => rank(b) - rank(a) || b.traffic - a.traffic).slice(0, 400)) {
+      if (this.routes.length && !rank(site)) break;
+      const text = site.label.length > 24 ? `${site.label.slice(0, 23)}…` : site.label;
+      const [[x, y], w, h, gap] = [spots[site.at], 6.1 * text.length + 3, 13, radius + 3];
+      const box = [[x + gap, y - h / 2], [x - gap - w, y - h / 2], [x - w / 2, y - gap - h], [x - w / 2, y + gap]]
+        .map((corner) => [...corner, w, h])
+        .filter(([left, top]) => left > 0 && left + w < width && top + h < height)
+        .find((box) => !taken.some(overlaps(box)) && (rank(site) > 1 || !dots.some(overlaps(box))));
+      if (!box) continue;
+      taken.push(box);
+      const place = { x: box[0] + w / 2, y: box[1] + 10, "text-anchor": "middle" };
+      this.labels.append(svg("text", { ...place, class: rank(site) > 1 ? "end" : "" }, text));
+    }
+  }
+}
+
+// Points that run `aside` pixels from the links, so that classes on one path lie side by side.
+function besideLinks(links, spots, aside) {
+  return links.flatMap((link) => {
+    const [[x1, y1], [x2, y2]] = [spots[link.src.at], spots[link.dst.at]];
+    const length = Math.hypot(x2 - x1, y2 - y1) || 1;
+    const [dx, dy] = [((y1 - y2) / length) * aside, ((x2 - x1) / length) * aside];
+    return [[x1 + dx, y1 + dy], [x2 + dx, y2 + dy]];
+  });
+}
