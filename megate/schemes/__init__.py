@@ -33,6 +33,10 @@ SCHEMES = {
     "shortest": Scheme("shortest"),
     "hash": Scheme("hash"),
     "lp-all": Scheme("lp_all"),
+    "ncflow": Scheme("ncflow", whole_flows_in_class_order=True),
+    "teal": Scheme("teal", whole_flows_in_class_order=True),
+    "pop": Scheme("pop", whole_flows_in_class_order=True),
+    "lp-top": Scheme("lp_top", whole_flows_in_class_order=True),
 }
 
 

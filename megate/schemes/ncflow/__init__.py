@@ -1,0 +1,33 @@
+"""NCFlow (Abuzaid et al., NSDI 2021): contract the network into clusters, and solve a small LP in each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from megate.model import Plan
+from megate.model.arrays import Floats
+from megate.schemes.ncflow.contraction import contract
+from megate.schemes.ncflow.iterations import allocate
+from megate.schemes.ncflow.settings import Settings
+from megate.solving.allocation import Allocation
+from megate.solving.problem import Demand, Problem
+from megate.solving.stages import two_stages
+
+__all__ = ["Settings", "plan"]
+
+
+def plan(problem: Problem) -> Plan:
+    options = problem.options
+    settings = options.settings_of("ncflow", Settings)
+    network = contract(problem.topology, settings, options)
+    entries = network.fixed_entries()
+
+    def site_stage(demand: Demand, capacity: Floats) -> Allocation:
+        allocation, rules = allocate(
+            network, demand.tunnels, demand.mbps, capacity, settings, lambda: problem.seconds_left
+        )
+        np.add(entries, rules, out=entries)
+        return allocation
+
+    planned = two_stages(problem, site_stage)
+    return replace(planned, details={"clusters": network.count, "forwarding_entries": int(entries.sum())})

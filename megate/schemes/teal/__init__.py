@@ -1,0 +1,47 @@
+"""Teal (Xu et al., SIGCOMM 2023): a neural network splits each demand, and ADMM trims the result.
+
+The other modules here need torch, an optional extra, so this one imports them only to plan.
+"""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from megate.errors import InputError
+from megate.model import Plan
+from megate.model.arrays import Floats
+from megate.solving.allocation import Allocation
+from megate.solving.problem import Demand, Problem
+from megate.solving.stages import two_stages
+
+
+class Settings(msgspec.Struct):
+    model: str = ""  # a file that `megate train` wrote
+    admm: Annotated[int, msgspec.Meta(ge=0, le=10_000)] = 5  # iterations
+
+
+def require_torch() -> None:
+    if find_spec("torch") is None:
+        raise InputError("scheme teal needs torch; install it with: pip install 'megate[teal]'")
+
+
+def plan(problem: Problem) -> Plan:
+    settings = problem.options.settings_of("teal", Settings)
+    require_torch()
+    from megate.schemes.teal.allocation import allocate
+    from megate.schemes.teal.graph import FlowGraph
+    from megate.schemes.teal.model_file import read_model, training_command
+
+    width = problem.options.tunnel_count
+    if not settings.model:
+        command = training_command("MODEL", width)
+        raise InputError(f"scheme teal needs --set teal.model=MODEL; make one with: {command}")
+    network = read_model(Path(settings.model), problem.topology, width)
+
+    def site_stage(demand: Demand, capacity: Floats) -> Allocation:
+        graph = FlowGraph(demand.tunnels, len(capacity), width)
+        return Allocation(demand.tunnels, allocate(network, graph, demand.mbps, capacity, settings.admm))
+
+    return two_stages(problem, site_stage)

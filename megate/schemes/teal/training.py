@@ -1,0 +1,131 @@
+"""Training with COMA* (§3.3, Appendix B), or on the surrogate loss (Appendix A)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from megate.errors import InputError
+from megate.model import CLASSES, Flows, Paths, Topology, Tunnels
+from megate.model.arrays import Floats, sum_by
+from megate.schemes.teal.allocation import allocate
+from megate.schemes.teal.graph import FlowGraph, State
+from megate.schemes.teal.network import Network, split_ratios
+from megate.solving.allocation import within_capacity
+from megate.solving.problem import Problem, Progress
+
+Method = Literal["coma", "direct"]
+
+_LEARNING_RATE = 0.01  # the paper's 1e-4 suits days of training; this suits minutes
+_EXPLORATION = 1.0  # the standard deviation of an agent's Gaussian, on logits
+_COUNTERFACTUALS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Traffic matrices on one network."""
+
+    graph: FlowGraph
+    capacity: Floats
+    matrices: Sequence[Sequence[Floats]]  # matrix → class with traffic, highest first → Mbit/s of each pair
+
+    @classmethod
+    def of(cls, topology: Topology, series: Iterable[Flows], tunnels: Tunnels, width: int) -> "Examples":
+        matrices = []
+        for flows in series:
+            pair = Problem(topology, flows, tunnels).pair_table[flows.src_site, flows.dst_site]
+            by_class = (
+                sum_by(pair + 1, flows.mbps * (flows.qos == q), len(tunnels) + 1)[1:] for q in CLASSES
+            )
+            if matrix := [demand for demand in by_class if demand.any()]:
+                matrices.append(matrix)
+        if not matrices:
+            raise InputError("the flows hold no traffic between connected sites to learn from")
+        return cls(FlowGraph(tunnels, topology.link_count, width), topology.capacity, matrices)
+
+    def split(self, last: int) -> tuple["Examples", "Examples"]:
+        """All but the last so many matrices, and those."""
+        return replace(self, matrices=self.matrices[:-last]), replace(self, matrices=self.matrices[-last:])
+
+    def satisfied(self, network: Network, admm: int) -> float:
+        """The mean share of a matrix that the site stage carries."""
+        shares = []
+        for matrix in self.matrices:
+            room, carried = self.capacity, 0.0
+            for demand in matrix:
+                mbps = allocate(network, self.graph, demand, room, admm)
+                room, carried = _room_after(self.graph.tunnels.paths, mbps, room), carried + mbps.sum()
+            shares.append(carried / np.sum(matrix))
+        return float(np.mean(shares))
+
+
+def untrained(width: int, seed: int) -> Network:
+    torch.manual_seed(seed)
+    return Network(width)
+
+
+def train(
+    network: Network, examples: Examples, steps: int, method: Method, progress: Progress = lambda _: None
+) -> None:
+    """Each step takes one matrix, class by class on the capacity that the classes above leave."""
+    graph, paths = examples.graph, examples.graph.tunnels.paths
+    optimizer = torch.optim.Adam(network.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, steps + 20, pct_start=0.1)
+    for step, chosen in enumerate(torch.randint(len(examples.matrices), (steps,)).tolist(), 1):
+        progress(f"training: step {step} of {steps}")
+        room, matrix = examples.capacity, examples.matrices[chosen]
+        optimizer.zero_grad()
+        for demand in matrix:
+            state = graph.state(demand, room)
+            logits = network(graph, state)
+            loss = (_coma_loss if method == "coma" else _surrogate_loss)(graph, state, logits)
+            (loss * float(room.mean() / np.sum(matrix))).backward()  # type: ignore[no-untyped-call]
+            wanted = graph.from_slots(split_ratios(logits, state.usable)) * demand[graph.tunnels.pair_of_path]
+            room = _room_after(paths, within_capacity(paths, wanted, room), room)
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 0.05)
+        optimizer.step()
+        schedule.step()
+
+
+def _room_after(paths: Paths, mbps: Floats, capacity: Floats) -> Floats:
+    return np.maximum(capacity - paths.load(mbps, len(capacity)), 0.0)
+
+
+def _surrogate_loss(graph: FlowGraph, state: State, logits: Tensor) -> Tensor:
+    """The overload of all links, less the flow that is offered."""
+    offered = split_ratios(logits, state.usable) * state.demand
+    return (graph.onto_links(offered) - state.capacity).relu().sum() - offered.sum()
+
+
+def _coma_loss(graph: FlowGraph, state: State, logits: Tensor) -> Tensor:
+    """Its gradient is −Σ advantage[i]·∇log π(action[i]) over the agents, one for each pair.
+
+    An agent's advantage is the reward, less its mean when that agent alone draws other actions.
+    Simulating each such draw would take time quadratic in the pairs, so it is taken to first order.
+    """
+    policy = torch.distributions.Normal(logits, _EXPLORATION, validate_args=False)
+    with torch.no_grad():
+        actions = logits + _EXPLORATION * torch.randn(1 + _COUNTERFACTUALS, *logits.shape).to(logits)
+        offered, *others = (split_ratios(action, state.usable) * state.demand for action in actions)
+        capacity = state.capacity.cpu().numpy().astype(np.float64)
+        worth = graph.to_slots(marginal_reward(graph.tunnels.paths, graph.from_slots(offered), capacity))
+        advantage = (worth * (offered - torch.stack(others).mean(0))).sum(1, keepdim=True)
+    log_chance: Tensor = policy.log_prob(actions[0])  # type: ignore[no-untyped-call]
+    return -(advantage * log_chance * state.usable).sum()
+
+
+def marginal_reward(paths: Paths, offered: Floats, capacity: Floats) -> Floats:
+    """What one more unit offered to each path adds to the reward, `within_capacity(...).sum()`.
+
+    The unit gets through as far as its worst link lets it, and crowds out flow on each link that is
+    some path's worst.
+    """
+    load = np.maximum(paths.load(offered, len(capacity)), 1e-30)
+    passes = np.minimum(capacity / load, 1.0)
+    worst_first = np.argsort(passes)
+    worst = worst_first[paths.bottleneck(np.argsort(worst_first).astype(np.float64)).astype(np.int64)]
+    crowded = sum_by(worst, offered * passes[worst], len(capacity)) / load * (passes < 1)
+    return passes[worst] - paths.total(crowded)
