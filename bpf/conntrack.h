@@ -1,5 +1,4 @@
-/* The paper's hook: a kprobe on conntrack events ties each new connection to the process that is running.
- * The loader finds the offsets that end in _AT in the kernel's BTF. */
+/* The paper's hook: a kprobe on conntrack events ties each new connection to the process that is running. */
 #pragma once
 #include "identity.h"
 
@@ -24,6 +23,12 @@ struct socket_start { /* of struct sock_common */
     u16 local_port, family;
 };
 
+struct offsets { /* within the kernel's structs; the loader finds them in its BTF */
+    u32 tuplehash, tuple, ipv6_peer, ipv6_local;
+};
+
+BPF_ARRAY(offsets, struct offsets, 1);
+
 /* An event may interrupt a bystander, who is believed only if the source address could be its own. */
 INLINE void remember_for_process(struct flow *flow)
 {
@@ -42,9 +47,11 @@ int on_conntrack_event(struct pt_regs *registers)
     u32 events = PT_REGS_PARM1(registers);
     void *connection;
     struct tuple back; /* the way that answers come, which is the reverse of what leaves after any NAT */
-    if (events & EVENT_DESTROY || !(events & (EVENT_NEW | EVENT_REPLY)))
+    int zero = 0;
+    struct offsets *at = offsets.lookup(&zero);
+    if (!at || events & EVENT_DESTROY || !(events & (EVENT_NEW | EVENT_REPLY)))
         return 0;
-    u32 back_at = TUPLEHASH_AT + TUPLE_AT + (events & EVENT_NEW ? TUPLE_AT + sizeof(back) : 0);
+    u32 back_at = at->tuplehash + at->tuple + (events & EVENT_NEW ? at->tuple + sizeof(back) : 0);
     if (bpf_probe_read_kernel(&connection, sizeof(connection), (void *)PT_REGS_PARM2(registers)) ||
         bpf_probe_read_kernel(&back, sizeof(back), connection + back_at))
         return 0;
@@ -70,7 +77,9 @@ int on_accepted(struct pt_regs *registers)
 {
     void *socket = (void *)PT_REGS_RC(registers);
     struct socket_start start;
-    if (bpf_probe_read_kernel(&start, sizeof(start), socket))
+    int zero = 0;
+    struct offsets *at = offsets.lookup(&zero);
+    if (!at || bpf_probe_read_kernel(&start, sizeof(start), socket))
         return 0;
     struct flow flow = {.source_port = bpf_htons(start.local_port), .destination_port = start.peer_port};
     flow.protocol = PROTOCOL_TCP;
@@ -78,8 +87,8 @@ int on_accepted(struct pt_regs *registers)
         map_ipv4(&flow.source, start.local);
         map_ipv4(&flow.destination, start.peer);
     } else {
-        bpf_probe_read_kernel(&flow.source, sizeof(flow.source), socket + IPV6_LOCAL_AT);
-        bpf_probe_read_kernel(&flow.destination, sizeof(flow.destination), socket + IPV6_PEER_AT);
+        bpf_probe_read_kernel(&flow.source, sizeof(flow.source), socket + at->ipv6_local);
+        bpf_probe_read_kernel(&flow.destination, sizeof(flow.destination), socket + at->ipv6_peer);
     }
     remember_for_process(&flow);
     return 0;

@@ -1,12 +1,9 @@
 /* The host's data plane, on the underlay device: count each VXLAN packet, mark its class, insert its path.
  * Whatever is missing or fails, the packet still leaves, and a counter says why it was not steered. */
+#include "conntrack.h"
 #include "identity.h"
 #include "police.h"
 #include "rewrite.h"
-
-#ifdef TUPLEHASH_AT
-#include "conntrack.h"
-#endif
 
 /* What an skb becomes on the wire: with GSO it is cut into segments after this hook. */
 struct extent {

@@ -1,7 +1,9 @@
 /* The host's maps. They are pinned, and pyagent/host/layout.py mirrors them: change both, and the layout
- * version there. The loader defines MAX_FLOWS. */
+ * version there. */
 #pragma once
 #include "wire.h"
+
+#define MAX_FLOWS 1 /* the loader gives these maps the configured size */
 
 struct flow { /* a tenant's connection; the ports are zero where they cannot be known */
     struct address source, destination;

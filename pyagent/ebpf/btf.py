@@ -1,8 +1,8 @@
-"""Where the running kernel keeps a member of a struct, read from its BTF with libbpf (which BCC depends on)."""
+"""Where the running kernel keeps a member of a struct, read from its BTF with BCC's libbpf."""
 
 import ctypes
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable
 from ctypes import c_char_p, c_void_p
 from pathlib import Path
 
@@ -13,7 +13,7 @@ _STRUCT = 4
 _RECORD = struct.Struct("=III")  # a type is (name, info, size); each member after it (name, type, bit offset)
 
 
-def member_offsets(members: Mapping[str, tuple[str, str]], module: str) -> dict[str, int]:
+def member_offsets(members: Iterable[tuple[str, str]], module: str) -> list[int]:
     """Byte offsets of (struct, member) pairs, which are the kernel's own or those of this module."""
     libbpf = ctypes.CDLL("libbpf.so.1")
     libbpf.btf__parse_split.restype = libbpf.btf__type_by_id.restype = c_void_p
@@ -24,7 +24,7 @@ def member_offsets(members: Mapping[str, tuple[str, str]], module: str) -> dict[
             types = c_void_p(libbpf.btf__parse_split(bytes(file), types))
     if not types:
         raise MegateError("the kernel has no BTF")
-    return {key: _offset(libbpf, types, *member) for key, member in members.items()}
+    return [_offset(libbpf, types, *member) for member in members]
 
 
 def _offset(libbpf: ctypes.CDLL, types: c_void_p, name: str, member: str) -> int:

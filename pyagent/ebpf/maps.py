@@ -36,8 +36,10 @@ class Map:
             self._value_size = (self._value_size + 7) // 8 * 8 * _possible_cpus()
 
     @classmethod
-    def create(cls, shape: Shape) -> Self:
-        return cls(bpf(Command.MAP_CREATE, "IIIII", *shape))
+    def create(cls, shape: Shape, name: str = "", inner: "Map | None" = None) -> Self:
+        """A map of maps needs an example of its members."""
+        packed = struct.pack("=IIIIII4x15sx", *shape, inner.fd if inner else 0, name.encode())
+        return cls(bpf_with(Command.MAP_CREATE, buffer(packed)))
 
     @classmethod
     def pinned(cls, path: Path) -> Self:

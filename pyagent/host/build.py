@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import struct
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from megate.wire import DSCP_SCAVENGER
 from pyagent.ebpf.btf import member_offsets
 from pyagent.ebpf.links import KPROBE_SOURCE
 from pyagent.ebpf.loader import Module, ProgramType
+from pyagent.ebpf.maps import index
 from pyagent.ebpf.syscall import pin
 from pyagent.host.config import HostConfig
 from pyagent.host.layout import MAPS
@@ -29,12 +31,12 @@ _PROGRAMS = {
     "on_exit": ProgramType.RAW_TRACEPOINT,
 }
 _KPROBES = {"on_conntrack_event": ProgramType.KPROBE, "on_accepted": ProgramType.KPROBE}
-_KERNEL_MEMBERS = {
-    "TUPLEHASH_AT": ("nf_conn", "tuplehash"),
-    "TUPLE_AT": ("nf_conntrack_tuple_hash", "tuple"),
-    "IPV6_PEER_AT": ("sock_common", "skc_v6_daddr"),
-    "IPV6_LOCAL_AT": ("sock_common", "skc_v6_rcv_saddr"),
-}
+_KERNEL_MEMBERS = (  # in the order of `struct offsets`
+    ("nf_conn", "tuplehash"),
+    ("nf_conntrack_tuple_hash", "tuple"),
+    ("sock_common", "skc_v6_daddr"),
+    ("sock_common", "skc_v6_rcv_saddr"),
+)
 
 
 def kprobe_obstacle() -> str | None:
@@ -64,7 +66,10 @@ def build(config: HostConfig, pins: Pins) -> bool:
 
 def _build(config: HostConfig, pins: Pins) -> bool:
     offsets = _kprobe_offsets(config)
-    module = Module("host.c", {"MAX_FLOWS": config.max_flows, "DSCP_SCAVENGER": DSCP_SCAVENGER} | offsets)
+    sizes = dict.fromkeys(("traffic", "owners", "buckets"), config.max_flows)
+    module = Module("host.c", {"DSCP_SCAVENGER": DSCP_SCAVENGER}, sizes)
+    if offsets:
+        module.map("offsets")[index(0)] = struct.pack("=4I", *offsets)
     for name in MAPS:
         module.keep_map(name, pins.maps / name)
     for name, kind in (_PROGRAMS | (_KPROBES if offsets else {})).items():
@@ -72,9 +77,9 @@ def _build(config: HostConfig, pins: Pins) -> bool:
     return bool(offsets)
 
 
-def _kprobe_offsets(config: HostConfig) -> dict[str, int]:
+def _kprobe_offsets(config: HostConfig) -> list[int]:
     if config.identity == "cgroup" or (config.identity == "auto" and kprobe_obstacle()):
-        return {}
+        return []
     try:
         if not KPROBE_SOURCE.exists():
             raise MegateError("this kernel has no kprobes")
@@ -83,4 +88,4 @@ def _kprobe_offsets(config: HostConfig) -> dict[str, int]:
         if config.identity == "kprobe":
             raise MegateError(f'cannot use the kprobe: {error}; set identity = "auto"') from error
         log.info("using the cgroup hook: %s", error)
-        return {}
+        return []
