@@ -43,7 +43,7 @@ def prepare(site: Site, forwarding: bool) -> None:
             )
         if any(route.also for route in site.config.routes):
             _set(settings / "fib_multipath_hash_policy", 1)  # hash the ports too
-        _ip(rules)
+        run_batch("ip", rules)
 
 
 def install_routes(site: Site) -> None:
@@ -56,12 +56,15 @@ def install_routes(site: Site) -> None:
     ]
     commands += [f"route replace {kind} {_selector(key)} {via}" for key, (kind, via) in wanted.items()]
     with inside(site.config.netns):
-        _ip(commands + [f"route del {_selector(key)}" for key in _installed() - wanted.keys()])
+        run_batch("ip", commands + [f"route del {_selector(key)}" for key in _installed() - wanted.keys()])
 
 
 def remove_routes(site: Site) -> None:
     with inside(site.config.netns):
-        _ip([f"rule flush protocol {_PROTOCOL}", *(f"route del {_selector(key)}" for key in _installed())])
+        run_batch(
+            "ip",
+            [f"rule flush protocol {_PROTOCOL}", *(f"route del {_selector(key)}" for key in _installed())],
+        )
 
 
 def _routes(site: Site) -> Iterator[tuple[_Key, tuple[str, str]]]:
@@ -83,10 +86,10 @@ def _routes(site: Site) -> Iterator[tuple[_Key, tuple[str, str]]]:
 
 
 def _installed() -> set[_Key]:
-    listed = json.loads(_ip([f"route show table all proto {_PROTOCOL}"], "-4", "-json", "-Numeric") or "[]")
+    listed = run_batch("ip", [f"route show table all proto {_PROTOCOL}"], "-4", "-json", "-Numeric")
     return {
         (_as_prefix(route["dst"]), int(route.get("table", _MAIN_TABLE)), route.get("metric", 0))
-        for route in listed
+        for route in json.loads(listed or "[]")
     }
 
 
@@ -110,15 +113,15 @@ def _set(setting: Path, value: int) -> None:
         raise MegateError(f"cannot set {setting}: {error.strerror}") from error
 
 
-def _ip(commands: list[str], *options: str) -> str:
-    """Run commands of `ip` as one batch, which is far quicker than netlink from Python."""
-    batch = ["ip", *options, "-force", "-batch", "-"]
+def run_batch(tool: str, commands: list[str], *options: str) -> str:
+    """Run commands of `ip` or `tc` in one process, which is far quicker than netlink from Python."""
+    batch = [tool, *options, "-force", "-batch", "-"]
     try:
         done = subprocess.run(batch, input="\n".join(commands) + "\n", capture_output=True, text=True)
     except FileNotFoundError as error:
-        raise MegateError("the command `ip` is missing; install iproute2") from error
+        raise MegateError(f"the command `{tool}` is missing; install iproute2") from error
     if done.returncode:
         cause, _, rest = done.stderr.partition("Command failed -:")
         command = commands[int(rest.split()[0]) - 1] if rest else commands[0]
-        raise MegateError(f"`ip {command}` failed: {cause.strip()}")
+        raise MegateError(f"`{tool} {command}` failed: {cause.strip()}")
     return done.stdout

@@ -13,19 +13,20 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from emulator.routers.bmv2 import TOOLS
 from pyagent.router.config import write_config
 from pyagent.router.site import inside
 from tests.support import program, require
 
 KINDS = ("scapy", "bpf", "p4")
 PATIENCE = 120
+ENDS_WITH_US = ("setpriv", "--pdeathsig", "KILL")
 
 
 def require_router(kind):
     require(os.geteuid() == 0, "root")
     if kind == "p4":
-        present = shutil.which("p4c-bm2-ss") and shutil.which("simple_switch")
-        require(present, "p4c-bm2-ss and simple_switch on PATH", from_setup=False)
+        require(all(map(shutil.which, TOOLS)), f"{', '.join(TOOLS)} on PATH", from_setup=False)
 
 
 def wait_for(condition, what):
@@ -77,7 +78,9 @@ class Routers:
         command = [program("megate-agent"), "router"] if kind == "bpf" else start
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
-                [*command, *self.paths, "--status", self._status, *options], stdout=log, stderr=log
+                [*ENDS_WITH_US, *command, *self.paths, "--status", self._status, *options],
+                stdout=log,
+                stderr=log,
             )
 
     def __enter__(self):

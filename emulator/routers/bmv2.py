@@ -1,0 +1,185 @@
+"""Runs router_p4/ on BMv2: one simple_switch for each site, steered through simple_switch_CLI."""
+
+import hashlib
+import os
+import re
+import shutil
+import socket
+import subprocess
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from emulator.routers import p4_entries
+from emulator.waiting import wait_for
+from megate.errors import InputError, MegateError
+from megate.files import cache_folder, replacing
+from pyagent.router.kernel import run_batch
+from pyagent.router.service import OUTCOMES
+from pyagent.router.site import Site, inside
+
+_COMPILER, _SWITCH, _CONSOLE = TOOLS = ("p4c-bm2-ss", "simple_switch", "simple_switch_CLI")
+_THRIFT_PORT = 9090  # the default of both, and free, because each switch has its own namespace
+_PATCH_MTU = 9216
+_PROMPT = b"RuntimeCmd: "
+
+
+def compiled_program() -> Path:
+    if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
+        raise MegateError(f"the P4 router needs {', '.join(missing)} on PATH; install p4c and BMv2")
+    package = Path(__file__).parent.parent
+    folder = next(path for home in (package, package.parent) if (path := home / "router_p4").is_dir())
+    digest = hashlib.sha256(_output(_COMPILER, "--version").encode())
+    for source in sorted(folder.glob("*.p4")):
+        digest.update(source.read_bytes())
+    program = cache_folder() / f"router-{digest.hexdigest()[:16]}.json"
+    if not program.exists():
+        program.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(program) as draft:
+            _output(_COMPILER, "-o", str(draft), str(folder / "router.p4"))
+    return program
+
+
+def _output(*command: str) -> str:
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode:
+        raise MegateError(f"{command[0]} failed: {done.stdout.strip()}")
+    return done.stdout
+
+
+def _patch_ports(site: Site) -> list[str]:
+    """Give the switch a patch cable to each port, and return the options that plug them in.
+
+    If an interface that BMv2 reads is set down, it stops reading all the others too.
+    """
+    links, filters, options = [], [], []
+    copy = "ingress protocol ip u32 match u32 0 0 action mirred egress"
+    with inside(site.config.netns):
+        present = {name for _, name in socket.if_nameindex()}
+        for port, number in p4_entries.port_numbers(site.config).items():
+            near, far = f"patch{site.ifindex[port]}", f"switch{site.ifindex[port]}"
+            options += ["-i", f"{number}@{far}"]
+            if near not in present:
+                links += [
+                    f"link add {near} up mtu {_PATCH_MTU} type veth peer name {far} mtu {_PATCH_MTU}",
+                    f"link set {far} up",
+                ]
+                for source, verb, target in ((port, "mirror", near), (near, "redirect", port)):
+                    filters += [
+                        f"qdisc replace dev {source} clsact",
+                        f"filter add dev {source} {copy} {verb} dev {target}",
+                    ]
+        run_batch("ip", links)
+        run_batch("tc", filters)
+    return options
+
+
+class _Switch:
+    def __init__(self, site: Site, program: Path, stack: ExitStack) -> None:
+        site.require_peer_macs()
+        if site.config.netns is None:
+            raise InputError("BMv2 obeys anyone who reaches it, so give it a lab's netns", site.path)
+        self._site, self._stack = site, stack
+        self._routes: dict[str, tuple[str, str]] = {}  # prefix → handle, ports
+        options = _patch_ports(site)
+        if "--notifications-addr" in _output(_SWITCH, "--help"):  # by default all share one socket
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            options += ["--notifications-addr", f"ipc://{folder}/notifications"]
+        self._switch = self._spawn(_SWITCH, *options, str(program), stdout=subprocess.DEVNULL)
+
+    def connect(self) -> None:
+        wait_for(self._listens, f"{_SWITCH} to start")
+        self._console = self._spawn(_CONSOLE, stdout=subprocess.PIPE)
+
+    def fill(self) -> None:
+        self._answer()  # the greeting
+        site = self._site
+        own = {
+            interface: (site.mac(interface).hex(":"), site.address(interface)) for interface in site.ifindex
+        }
+        for entry in p4_entries.port_entries(site.config, own):
+            self._run(entry)
+        self.update()
+
+    def update(self) -> None:
+        config, up = self._site.config, self._site.up
+        for entry in p4_entries.liveness_entries(config, up):
+            self._run(entry)
+        self._replace_routes(p4_entries.route_ports(config))
+
+    def _replace_routes(self, wanted: dict[str, str]) -> None:
+        """Entry by entry, since clearing the table would lose packets."""
+        for prefix, ports in wanted.items():
+            if prefix not in self._routes:
+                self._routes[prefix] = self._run(p4_entries.route_entry(prefix, ports)).split()[-1], ports
+            handle, old_ports = self._routes[prefix]
+            if ports != old_ports:
+                self._run(f"table_modify routes to_prefix {handle} {ports}")
+                self._routes[prefix] = handle, ports
+        for prefix in self._routes.keys() - wanted.keys():
+            self._run(f"table_delete routes {self._routes.pop(prefix)[0]}")
+
+    def count(self, index: int) -> int:
+        answer = self._run(f"counter_read outcomes {index}")
+        if not (found := re.search(r"(\d+) packets|packets=(\d+)", answer)):  # releases word it differently
+            raise MegateError(f"cannot read a counter in {answer!r}")
+        return int(found[1] or found[2])
+
+    def _run(self, command: str) -> str:
+        assert self._console.stdin
+        with suppress(BrokenPipeError):  # the missing answer will say so
+            self._console.stdin.write(f"{command}\n".encode())
+        answer = self._answer()
+        if re.search("Error|Invalid|Unknown", answer):
+            raise MegateError(f"site {self._site.config.site}: `{command}` failed: {answer}")
+        return answer
+
+    def _answer(self) -> str:
+        assert self._console.stdout
+        text = b""
+        while not text.endswith(_PROMPT):
+            if not (more := os.read(self._console.stdout.fileno(), 1 << 16)):
+                raise MegateError(f"site {self._site.config.site}: {_SWITCH} has stopped")
+            text += more
+        return text.removesuffix(_PROMPT).decode().strip()
+
+    def _listens(self) -> bool:
+        if self._switch.poll() is not None:
+            raise MegateError(f"site {self._site.config.site}: {_SWITCH} did not start")
+        with inside(self._site.config.netns), socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", _THRIFT_PORT)) == 0
+
+    def _spawn(self, *command: str, stdout: int) -> subprocess.Popen[bytes]:
+        """A child that ends with this process, however that ends."""
+        with inside(self._site.config.netns):
+            child = subprocess.Popen(
+                ["setpriv", "--pdeathsig", "KILL", *command], bufsize=0, stdin=subprocess.PIPE, stdout=stdout
+            )
+        self._stack.enter_context(child)
+        self._stack.callback(child.kill)
+        return child
+
+
+class P4Plane:
+    forwards_in_kernel = False
+
+    def __init__(self, switches: dict[Site, _Switch]) -> None:
+        self._switches = switches
+
+    def update(self, site: Site) -> None:
+        self._switches[site].update()
+
+    def counters(self, site: Site) -> Mapping[str, int]:
+        return {outcome: self._switches[site].count(index) for index, outcome in enumerate(OUTCOMES)}
+
+
+@contextmanager
+def start(sites: Sequence[Site]) -> Iterator[P4Plane]:
+    program = compiled_program()
+    with ExitStack() as stack:
+        switches = {site: _Switch(site, program, stack) for site in sites}
+        for step in (_Switch.connect, _Switch.fill):  # step by step, so that the slow starts overlap
+            for switch in switches.values():
+                step(switch)
+        yield P4Plane(switches)

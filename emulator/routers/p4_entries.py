@@ -1,0 +1,43 @@
+"""The table entries of router_p4/router.p4, as commands of simple_switch_CLI."""
+
+from collections.abc import Iterator, Mapping, Set
+
+from megate.errors import InputError
+from pyagent.router.config import RouterConfig
+
+_NO_PORT = 0
+
+
+def port_numbers(config: RouterConfig) -> dict[str, int]:
+    return {port.interface: number for number, port in enumerate(config.ports, 1)}
+
+
+def port_entries(config: RouterConfig, own: Mapping[str, tuple[str, str]]) -> Iterator[str]:
+    """What never changes; `own` gives the router's MAC and IP address on each interface."""
+    for number, port in enumerate(config.ports, 1):
+        mac, address = own[port.interface]
+        yield f"table_add ports admit {number} {mac} => {int(port.trusted)} {address}"
+        if port.peer_mac:
+            yield f"table_add peers address_frame {number} => {mac} {port.peer_mac}"
+        if port.peer_site:
+            yield f"table_add neighbours to_neighbour {port.peer_site} => {number}"
+
+
+def route_ports(config: RouterConfig) -> dict[str, str]:
+    """For each prefix, the arguments of its action: the port and the backup."""
+    numbers = port_numbers(config)
+    if hashed := next((route for route in config.routes if route.also), None):
+        raise InputError(f"route {hashed.prefix}: the P4 router does not hash over ports; remove `also`")
+    return {
+        str(route.network): f"{numbers[route.port]} {numbers[route.backup] if route.backup else _NO_PORT}"
+        for route in config.routes
+    }
+
+
+def route_entry(prefix: str, ports: str) -> str:
+    return f"table_add routes to_prefix {prefix} => {ports}"
+
+
+def liveness_entries(config: RouterConfig, up: Set[str]) -> Iterator[str]:
+    for interface, number in port_numbers(config).items():
+        yield f"register_write port_up {number} {int(interface in up)}"
