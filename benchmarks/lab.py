@@ -1,0 +1,142 @@
+"""Three experiments with real packets. Needs root; exits 1 if a packet leaves its plan.
+
+python benchmarks/lab.py scale      all Deltacom sites on eBPF routers, and 200 sampled flows
+python benchmarks/lab.py hashing    the paper's Figure 2: latency when routers hash, and with MegaTE
+python benchmarks/lab.py priority   class 1's latency while bulk traffic fills its link
+"""
+
+import argparse
+import random
+import statistics
+import sys
+import time
+from collections import defaultdict
+from itertools import permutations
+
+from msgspec.structs import replace
+
+from emulator import services
+from emulator.lab import Instance, Lab
+from emulator.routers.routes import next_hops
+from megate.formats import read_topology
+from megate.model import Topology
+from pyagent.router.config import Route, read_config, write_config
+
+# Two tunnels from A to D. With the fast one back, their round trips are the figure's 20 and 42 ms.
+TWO_TUNNELS = Topology.from_links(
+    [("A", "B", 10, 5), ("B", "D", 10, 5), ("A", "C", 10, 16), ("C", "D", 10, 16)], "two tunnels"
+)
+TENANT = [Instance("client", "A", qos=1), Instance("server", "D", qos=1)]
+
+LINK_MBPS = 2
+ONE_LINK = Topology.from_links([("A", "B", LINK_MBPS, 5)], "one link")
+RIVALS = [Instance(f"{name}_{site}", site, qos) for name, qos in (("voice", 1), ("bulk", 3)) for site in "AB"]
+
+
+def scale(topology="deltacom", hosts=30, flows=200, seed=0):
+    network, chance = read_topology(topology), random.Random(seed)
+    sites = chance.sample(network.sites, hosts)
+    instances = [Instance(f"i{at}", site, qos=1 + at % 3) for at, site in enumerate(sites)]
+    pairs = chance.sample(list(permutations((instance.name for instance in instances), 2)), flows)
+    started = time.monotonic()
+    with Lab.up(network, instances, router="bpf", mbps=10) as lab:
+        print(f"{len(network.sites)} sites and {hosts} hosts up in {time.monotonic() - started:.1f} s")
+        for pair in pairs:
+            lab.send(*pair, mbps=chance.uniform(0.02, 0.2))
+        for pair in pairs:
+            lab.wait_for(lambda: lab.assignment(*pair).kind != "default", "a plan from measurements")  # noqa: B023
+        traces = lab.trace_all(pairs)
+        tables = next_hops(lab.topology)
+        started = time.monotonic()
+    for trace in traces:
+        if not trace.ok:
+            print(trace)
+    off_shortest = sum(trace.observed != _ip_path(tables, trace.planned) for trace in traces)
+    print(
+        f"{sum(trace.ok for trace in traces)} of {flows} flows followed their plan, over up to "
+        f"{max(len(trace.observed) for trace in traces) - 1} links; {off_shortest} of them not by IP's route"
+    )
+    print(f"down in {time.monotonic() - started:.1f} s")
+    return all(trace.ok for trace in traces)
+
+
+def _ip_path(tables, planned):
+    path = planned[:1]
+    while path != [] and path[-1] != planned[-1]:
+        path.append(tables[path[-1]][planned[-1]][0])
+    return path
+
+
+def connect_many_times(lab, connections):
+    """For each path, the round trip of each TCP connection that took it."""
+    rtt_ms = defaultdict(list)
+    for _ in range(connections):
+        with lab.capture() as capture:
+            delivery = lab.send("client", "server", 0.01, "tcp", seconds=0.01, size=100).wait()
+        [(path, _)] = capture.paths("client", "server").most_common(1)
+        rtt_ms[path].append(delivery.rtt_ms[0])
+    return rtt_ms
+
+
+def hash_over_both_tunnels(lab):
+    """Conventional TE: the site's router divides the site pair's connections by their hash."""
+    file, sites = lab.routers.config_file("A"), lab.layout.sites
+    config, to_d = read_config(file), str(sites["D"].underlay)
+    split = Route(to_d, sites["B"].port, also=(sites["C"].port,))
+    write_config(replace(config, routes=tuple(split if r.prefix == to_d else r for r in config.routes)), file)
+    lab.routers.reload()
+
+
+def remove_megate(lab, site):
+    lab.daemon(lab.host(site)).stop()
+    lab.run(lab.host(site), *services.program("megate-agent", "detach", lab.agent_config(site)), check=True)
+
+
+def hashing(connections=40):
+    with Lab.up(TWO_TUNNELS, TENANT) as lab:
+        hash_over_both_tunnels(lab)
+        with_megate = connect_many_times(lab, connections)
+        planned = tuple(lab.planned("client", "server"))
+        remove_megate(lab, "A")
+        hashed = connect_many_times(lab, connections)
+    for title, result in (("hashed", hashed), ("MegaTE", with_megate)):
+        for path, rtt_ms in sorted(result.items()):
+            spread = f"{statistics.median(rtt_ms):.1f} ms ({min(rtt_ms):.1f} to {max(rtt_ms):.1f})"
+            print(f"{title}  {'>'.join(path)}  {spread}  {len(rtt_ms):3} connections  {'#' * len(rtt_ms)}")
+    return list(with_megate) == [planned]
+
+
+def beside_a_flood(lab, seconds):
+    """What a class 1 flow, a small bulk flow and the flood get while bulk offers 1.5 times the link."""
+    flood = lab.send("bulk_A", "bulk_B", 1.5 * LINK_MBPS)
+    lab.wait_for(lambda: lab.assignment("bulk_A", "bulk_B").measured_mbps > LINK_MBPS, "the flood")
+    small = [
+        lab.send(f"{name}_A", f"{name}_B", 0.05, seconds=seconds, size=200) for name in ("voice", "bulk")
+    ]
+    return *(transfer.wait() for transfer in small), flood.stop()
+
+
+def priority(seconds=10):
+    with Lab.up(ONE_LINK, RIVALS) as lab:
+        idle = lab.send("voice_A", "voice_B", 0.05, seconds=seconds, size=200).wait()
+        voice, bulk, flood = beside_a_flood(lab, seconds)
+        followed = lab.trace("voice_A", "voice_B").ok
+    for title, got in (
+        ("class 1, idle link", idle),
+        ("class 1, full link", voice),
+        ("bulk, full link", bulk),
+    ):
+        median, high = statistics.median(got.rtt_ms), statistics.quantiles(got.rtt_ms, n=20)[-1]
+        print(
+            f"{title:20} median {median:6.1f} ms ({median / statistics.median(idle.rtt_ms):.2f} of idle), "
+            f"95th percentile {high:6.1f} ms, lost {got.lost} of {got.sent}"
+        )
+    print(f"the flood offered {1.5 * LINK_MBPS:g} Mbit/s to a link of {LINK_MBPS}; {flood.mbps:.2f} arrived")
+    return followed
+
+
+if __name__ == "__main__":
+    experiments = {experiment.__name__: experiment for experiment in (scale, hashing, priority)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("experiment", choices=experiments)
+    sys.exit(not experiments[parser.parse_args().experiment]())

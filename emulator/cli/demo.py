@@ -1,0 +1,39 @@
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from emulator.cli.options import RouterOption
+from emulator.requirements import require
+from megate.cli.common import JsonOption, TopologyArgument, print_json
+from megate.cli.inputs import AssumeOption, load_topology
+
+
+def command(
+    topology: TopologyArgument = "b4",
+    router: RouterOption = "scapy",
+    pcap: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep one capture for each WAN link in this folder.")
+    ] = None,
+    as_json: JsonOption = False,
+    assume: AssumeOption = None,
+) -> None:
+    """Watch real packets follow the controller's paths and survive a link failure. Exits 1 on a mismatch.
+
+    Example: megate-lab demo deltacom --router bpf --pcap captures
+    """
+    network = load_topology(topology, assume)
+    require(router)
+    from emulator import capture, report, scenario
+    from emulator.demo import Demo
+
+    if pcap:
+        capture.make_folder(pcap)
+    for number in (signal.SIGHUP, signal.SIGTERM):  # leave through the `with` blocks, as Ctrl-C does
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    result = Demo(scenario.choose(network), report.console(stderr=as_json)).run(router, pcap)
+    if as_json:
+        print_json(result)
+    raise typer.Exit(0 if result["ok"] else 1)

@@ -1,0 +1,28 @@
+from typing import Annotated
+
+import typer
+
+from emulator.cli.options import DEFAULT_NAME, NameOption
+from megate.cli.common import JsonOption, print_json
+
+
+def command(
+    src: Annotated[str, typer.Argument(metavar="SRC", help="The instance that sends.")],
+    dst: Annotated[str, typer.Argument(metavar="DST", help="The instance that receives.")],
+    name: NameOption = DEFAULT_NAME,
+    as_json: JsonOption = False,
+) -> None:
+    """Send probes, and show their planned path beside the one seen on the links. Exits 1 if they differ.
+
+    Example: megate-lab trace i0 i11
+    """
+    from emulator.lab import Lab
+
+    trace = Lab(name).trace(src, dst)
+    if as_json:
+        print_json(trace.summary())
+    else:
+        print(f"planned   {' > '.join(trace.planned) or 'nothing'}")
+        print(f"observed  {' > '.join(trace.observed) or 'nothing'}")
+        print(trace.verdict + (f"; round trip {trace.rtt_ms:.1f} ms" if trace.rtt_ms else ""))
+    raise typer.Exit(0 if trace.ok else 1)

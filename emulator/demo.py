@@ -1,0 +1,157 @@
+"""The whole loop on one screen: measure, plan, follow the plan, lose a link, follow the new plan."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.padding import Padding
+from rich.text import Text
+
+from emulator import report
+from emulator.lab import Lab
+from emulator.scenario import LINK_MBPS, Scenario, link_to_fail
+from emulator.state import RouterKind
+from emulator.verifier import Trace
+from megate.formats.units import rate_text
+
+_WATCH_SECONDS = 1.0
+
+
+class Demo:
+    def __init__(self, scenario: Scenario, screen: Console) -> None:
+        self.scenario, self.screen = scenario, screen
+        self.pairs = [flow.pair for flow in scenario.flows]
+        self.flows: list[dict[str, Any]] = []
+        self.failed_link: tuple[str, str] | None = None
+        self._steps = 0
+
+    def run(self, router: RouterKind, pcap_dir: Path | None) -> dict[str, Any]:
+        """Tell the story, and return it as JSON."""
+        started = time.monotonic()
+        topology, flows = self.scenario.topology, self.scenario.flows
+        self.screen.print(
+            f"MegaTE on {topology.name}: real packets follow the controller's paths", style="bold"
+        )
+        with self._step("Build the network"):
+            lab = Lab.up(topology, [it for flow in flows for it in flow.instances], router=router)
+        with lab:
+            self._describe(lab)
+            with lab.capture(pcap_dir):
+                transfers = [lab.send(*flow.pair, mbps=flow.mbps, protocol=flow.protocol) for flow in flows]
+                before = self._follow_the_plan(lab)
+                if before[0].ok:
+                    self._lose_a_link(lab, before)
+                deliveries = [transfer.stop() for transfer in transfers]
+        self._say(f"All through, voice lost {deliveries[0].lost} of its {deliveries[0].sent} datagrams.")
+        result = {
+            "ok": all(flow["ok"] for flow in self.flows),
+            "router": router,
+            "site_ids": lab.site_numbers,
+            "failed_link": self.failed_link,
+            "flows": self.flows,
+            "seconds": time.monotonic() - started,
+        }
+        self._conclude(result, pcap_dir)
+        return result
+
+    def _describe(self, lab: Lab) -> None:
+        state = lab.state
+        self._say(
+            f"{len(lab.layout.sites)} sites with {state.router} routers, {len(state.hosts)} hosts with eBPF "
+            f"agents, {len(state.instances)} instances, a controller and its database."
+        )
+        self._say(
+            f"All {len(lab.layout.links)} links are set to {rate_text(LINK_MBPS)}, so two flows can fill one."
+        )
+        self._say(report.DELAY_NOTES[state.delay])
+
+    def _follow_the_plan(self, lab: Lab) -> list[Trace]:
+        def planned_from_measurements() -> list[Trace] | None:
+            plans = [lab.assignment(*pair) for pair in self.pairs]
+            if not all(plan and plan.measured_mbps and plan.kind != "default" for plan in plans):
+                return None
+            if self.scenario.has_detour and lab.planned(*self.pairs[0]) == lab.planned(*self.pairs[1]):
+                return None  # the first measurements covered only part of a period
+            traces = lab.trace_all(self.pairs, seconds=_WATCH_SECONDS)
+            return None if self.scenario.has_detour and traces[0].planned == traces[1].planned else traces
+
+        with self._step("Send traffic: agents measure it, the controller plans, agents pull their paths"):
+            traces = lab.wait_for(planned_from_measurements, "a plan that parts class 1 from bulk")
+        self._show(lab, traces, "before")
+        voice, backup = traces[:2]
+        ends = f"from site {voice.planned[0]} to site {voice.planned[-1]}"
+        if voice.observed != backup.observed:
+            self._say(f"voice and backup both go {ends}, and one link cannot hold both.")
+            self._say("Class 1 keeps the fastest path, and bulk takes another.")
+        else:
+            self._say(f"voice and backup share a path: this network has no separate one {ends}.")
+        return traces
+
+    def _lose_a_link(self, lab: Lab, before: list[Trace]) -> None:
+        self.failed_link = link_to_fail(lab.topology, before[0].observed)
+        if self.failed_link is None:
+            self._say("No link is failed, because the loss of any on that path would cut the network in two.")
+            return
+        a, b = self.failed_link
+        with self._step(f"Fail the link between sites {a} and {b}, on the path of voice"):
+            failed_at = time.monotonic()
+            lab.fail(a, b)
+            lab.wait_until_settled(self.pairs)
+            seconds = time.monotonic() - failed_at
+            after = lab.trace_all(self.pairs, seconds=_WATCH_SECONDS)
+        self._show(lab, after, "after", before)
+        self._say(f"The routers reported the failure, and the hosts had the new plan within {seconds:.1f} s.")
+
+    def _show(self, lab: Lab, traces: list[Trace], phase: str, before: list[Trace] | None = None) -> None:
+        rows, refused = [], []
+        for flow, trace, old in zip(self.scenario.flows, traces, before or traces, strict=True):
+            plan = lab.assignment(*flow.pair)
+            measured = plan.measured_mbps if plan else 0.0
+            if plan and plan.kind == "refused":
+                refused.append(flow.name)
+            facts = {"phase": phase, "qos": flow.qos, "protocol": flow.protocol, "measured_mbps": measured}
+            self.flows.append(trace.summary() | facts)
+            style = "" if trace.planned == old.planned else "bold yellow"
+            rows.append(
+                (
+                    f"{flow.name} ({flow.protocol.upper()})",
+                    str(flow.qos),
+                    f"{measured:.2f}",
+                    Text(">".join(trace.planned), style),
+                    Text(">".join(trace.observed), style),
+                    f"{trace.rtt_ms:.1f} ms" if trace.rtt_ms else "-",
+                    Text(f"✓ {trace.journeys.arrived.total()}", "green")
+                    if trace.ok
+                    else Text(f"✗ {trace.verdict}", "bold red"),
+                )
+            )
+        headings = ("flow", ">class", ">Mbit/s", "planned", "observed", ">round trip", "packets")
+        self.screen.print(report.table(headings, rows))
+        if refused:
+            self._say(f"The plan has no room for {' and '.join(refused)}, which goes on by its default path.")
+
+    def _conclude(self, result: dict[str, Any], pcap_dir: Path | None) -> None:
+        self.screen.print()
+        if result["ok"]:
+            packets = sum(flow["packets"] for flow in self.flows)
+            verdict = Text(f"✓ All {packets} packets traced on the links followed their plan.", "bold green")
+        else:
+            strays = sum(not flow["ok"] for flow in self.flows)
+            verdict = Text(f"✗ {strays} of {len(self.flows)} paths were not as planned.", "bold red")
+        self.screen.print(verdict, f"The lab is gone again; it took {result['seconds']:.0f} s.")
+        if pcap_dir:
+            self.screen.print(f"  Each link's capture is in {pcap_dir}.")
+
+    @contextmanager
+    def _step(self, title: str) -> Iterator[None]:
+        self._steps += 1
+        self.screen.print()
+        self.screen.print(f"{self._steps}. {title}", style="bold cyan")
+        with self.screen.status(""):
+            yield
+
+    def _say(self, sentence: str) -> None:
+        self.screen.print(Padding(sentence, (0, 0, 0, 3), expand=False))

@@ -1,0 +1,172 @@
+"""The program that instances run: a server that counts what arrives, and a paced sender.
+
+It is run as a file and needs only the standard library, so that hundreds of them start in seconds.
+
+    endpoint.py serve
+    endpoint.py send ADDRESS udp|tcp MESSAGES_PER_SECOND MESSAGE_BYTES SECONDS
+
+A sender stops early when its standard input closes, then prints one JSON object.
+"""
+
+import json
+import os
+import select
+import socket
+import struct
+import sys
+import threading
+import time
+from contextlib import suppress
+
+PORT = 5001
+DATA, TIMED_DATA, CLOSING = range(3)  # the server answers the last two
+MESSAGE = struct.Struct("!BIQd")  # kind, bytes in all, sender's number, time sent
+ANSWER = struct.Struct("!BdQdd")  # kind, time sent, messages received, over how many seconds, longest gap
+_SECONDS_BETWEEN_TIMINGS = 0.09
+_REMEMBERED_SENDERS = 1000
+_TIMEOUT = 15
+
+
+class Tally:
+    """What has arrived from one sender."""
+
+    def __init__(self) -> None:
+        self.received = 0
+        self.first = self.last = time.monotonic()
+        self.longest_gap = 0.0
+
+    def answer(self, kind: int, sent_at: float) -> bytes:
+        if kind != CLOSING:
+            now = time.monotonic()
+            self.received += 1
+            self.longest_gap, self.last = max(self.longest_gap, now - self.last), now
+        if kind == DATA:
+            return b""
+        return ANSWER.pack(kind, sent_at, self.received, self.last - self.first, self.longest_gap)
+
+
+def serve() -> None:
+    """Go into the background once both ports are open."""
+    listener = socket.create_server(("", PORT))
+    datagrams = socket.socket(type=socket.SOCK_DGRAM)
+    datagrams.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+    datagrams.bind(("", PORT))
+    if os.fork():
+        return
+    threading.Thread(target=_serve_datagrams, args=(datagrams,)).start()
+    while True:
+        threading.Thread(target=_serve_stream, args=(listener.accept()[0],)).start()
+
+
+def _serve_datagrams(datagrams: socket.socket) -> None:
+    tallies: dict[int, Tally] = {}
+    while True:
+        with suppress(OSError, struct.error):
+            message, peer = datagrams.recvfrom(MESSAGE.size)
+            kind, _, sender, sent_at = MESSAGE.unpack(message)
+            tallies[sender] = tally = tallies.pop(sender, None) or Tally()  # the most recent come last
+            if len(tallies) > _REMEMBERED_SENDERS:
+                del tallies[next(iter(tallies))]
+            if answer := tally.answer(kind, sent_at):
+                datagrams.sendto(answer, peer)
+
+
+def _serve_stream(stream: socket.socket) -> None:
+    stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    tally = Tally()
+    with stream, stream.makefile("rb") as reader, suppress(OSError, struct.error):
+        while True:
+            kind, size, _, sent_at = MESSAGE.unpack(reader.read(MESSAGE.size))
+            reader.read(max(size - MESSAGE.size, 0))
+            stream.sendall(tally.answer(kind, sent_at))
+
+
+class Sender:
+    def __init__(self, address: str, protocol: str) -> None:
+        self.reliable = protocol == "tcp"
+        self.socket = socket.socket(type=socket.SOCK_STREAM if self.reliable else socket.SOCK_DGRAM)
+        if self.reliable:
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1 << 14)
+        self.socket.settimeout(_TIMEOUT)
+        self.socket.connect((address, PORT))
+        self.number = int.from_bytes(os.urandom(8))
+        self.sent = self.received = 0
+        self.seconds = self.longest_gap = 0.0
+        self.rtt_ms: list[float] = []
+        self.closed = threading.Event()
+        threading.Thread(target=self._read_answers, daemon=True).start()
+
+    def run(self, per_second: float, size: int, seconds: float) -> None:
+        due = next_timing = time.monotonic()
+        end = due + seconds
+        while (now := time.monotonic()) < end or not self.sent:
+            timed = now >= next_timing
+            if timed:
+                next_timing = now + _SECONDS_BETWEEN_TIMINGS
+            self._send(TIMED_DATA if timed else DATA, size)
+            self.sent += 1
+            due = max(due + 1 / per_second, now - 0.05)  # catch up after a hiccup, but not after a stall
+            if select.select([sys.stdin], [], [], max(min(due, end) - time.monotonic(), 0))[0]:
+                break
+
+    def close(self) -> None:
+        """Ask for the count until all has arrived, or no more arrives."""
+        counted = None
+        for _ in range(1 if self.reliable else 10):
+            self.closed.clear()
+            self._send(CLOSING, MESSAGE.size)
+            if self.closed.wait(_TIMEOUT if self.reliable else 0.5):
+                if self.received in (self.sent, counted):
+                    return
+                counted = self.received
+                time.sleep(0.2)
+
+    def _send(self, kind: int, size: int) -> None:
+        try:
+            self.socket.sendall(MESSAGE.pack(kind, size, self.number, time.monotonic()).ljust(size, b"\0"))
+        except OSError:
+            if self.reliable:  # for UDP, an error is news of an earlier datagram's loss
+                raise
+
+    def _read_answers(self) -> None:
+        pending = b""
+        while True:
+            try:
+                pending += (data := self.socket.recv(ANSWER.size - len(pending)))
+            except OSError:
+                continue
+            if not data:
+                return
+            if len(pending) == ANSWER.size:
+                kind, sent_at, self.received, self.seconds, self.longest_gap = ANSWER.unpack(pending)
+                pending = b""
+                if kind == CLOSING:
+                    self.closed.set()
+                else:
+                    self.rtt_ms.append(1000 * (time.monotonic() - sent_at))
+
+
+def send(address: str, protocol: str, per_second: str, size: str, seconds: str) -> None:
+    try:
+        sender = Sender(address, protocol)
+        sender.run(float(per_second), int(size), float(seconds))
+        sender.close()
+    except OSError as error:
+        sys.exit(str(error))
+    bits = 8 * int(size) * (sender.received - 1)
+    result = {
+        "sent": sender.sent,
+        "received": sender.received,
+        "mbps": bits / sender.seconds / 1e6 if sender.received > 1 else 0.0,
+        "longest_gap_ms": 1000 * sender.longest_gap,
+        "rtt_ms": sender.rtt_ms,
+    }
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "serve":
+        serve()
+    else:
+        send(*sys.argv[2:])

@@ -1,0 +1,209 @@
+"""The lab as tests and commands use it: bring it up, send traffic, compare plans with packets."""
+
+import secrets
+import statistics
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Self, get_args
+
+from emulator import requirements, startup
+from emulator.assignments import Assignment, HostView
+from emulator.capture import Capture
+from emulator.layout import Layout
+from emulator.sandbox import Sandbox
+from emulator.state import Instance, RouterKind
+from emulator.testbed import Testbed
+from emulator.traffic import Transfer
+from emulator.verifier import Trace
+from emulator.waiting import PATIENCE, LabError, wait_for
+from megate.database.address import find_database
+from megate.database.client import Client, DatabaseError
+from megate.errors import InputError
+from megate.formats import read_topology
+from megate.model import Topology
+
+__all__ = ["Instance", "Lab", "LabError"]
+
+Pair = tuple[str, str]  # two instances: the sender, then the receiver
+
+_PROBE_BYTES = 64
+_PROBE_MBPS = 5 * _PROBE_BYTES * 8 / 1e6  # five a second
+_PROBE_SECONDS = 0.41
+
+
+class Lab(Testbed):
+    """`Lab.up(...)` starts a lab, and `Lab(name)` finds one that is up."""
+
+    wait_for = staticmethod(wait_for)
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._transfers: list[Transfer] = []
+
+    @classmethod
+    def up(
+        cls,
+        topology: Topology | str | Path,
+        instances: Sequence[Instance],
+        *,
+        router: RouterKind = "scapy",
+        mbps: float | None = None,
+        controller: Mapping[str, Any] | None = None,
+        controller_flags: Sequence[str] = (),
+        agent: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> Self:
+        """Start a lab that lasts until `down`, the end of its `with` block, or the end of this process.
+
+        Each site with an instance gets a host. `mbps` scales all links so that the fastest has that
+        rate. `controller` and `agent` are keys to set in those programs' configs, and
+        `controller_flags` are more arguments for `megate controller`.
+        """
+        if router not in get_args(RouterKind):
+            raise InputError(f"the router is one of {', '.join(get_args(RouterKind))}, not {router!r}")
+        requirements.require(router)
+        network = topology if isinstance(topology, Topology) else read_topology(str(topology))
+        layout = Layout(network if mbps is None else startup.scaled(network, mbps))
+        state = startup.first_state(layout, instances, router, agent or {})
+        sandbox = Sandbox(secrets.token_hex(4) if name is None else name)
+        sandbox.create()
+        try:
+            sandbox.end_with_this_process()
+            startup.start(sandbox, layout, state, controller or {}, controller_flags)
+            lab = cls(sandbox.name)
+        except BaseException:
+            sandbox.destroy()
+            raise
+        lab.sandbox = sandbox
+        return lab
+
+    def down(self) -> None:
+        self.sandbox.destroy()
+        while self._transfers:
+            self._transfers.pop().abandon()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.down()
+
+    def send(
+        self,
+        src: str,
+        dst: str,
+        mbps: float = 0.1,
+        protocol: str = "udp",
+        seconds: float | None = None,
+        size: int = 1200,
+    ) -> Transfer:
+        """Send messages of `size` bytes in the background, for `seconds` or until stopped."""
+        self.address(src)
+        transfer = Transfer(
+            self.sandbox, src, self.address(dst), protocol=protocol, mbps=mbps, size=size, seconds=seconds
+        )
+        self._transfers = [*(other for other in self._transfers if not other.collected), transfer]
+        return transfer
+
+    def capture(self, pcap_dir: Path | None = None) -> Capture:
+        return Capture(self.sandbox, self.layout, self.address, pcap_dir)
+
+    def assignment(self, src: str, dst: str) -> Assignment | None:
+        """What the controller has published for a flow; None until it knows the sender."""
+        return self._assignments([(src, dst)])[0]
+
+    def planned(self, src: str, dst: str) -> list[str]:
+        assignment = self.assignment(src, dst)
+        return assignment.path if assignment else []
+
+    def wait_until_settled(self, pairs: Sequence[Pair], timeout: float = PATIENCE) -> list[list[str]]:
+        """Wait until the hosts have applied paths that avoid the failed links, and return those."""
+        since: dict[Pair, Assignment] = {}  # versions keep coming, so we wait for a path's first one
+
+        def settled() -> list[list[str]] | None:
+            failed = {ends for link in self.state.failed for ends in (link, link[::-1])}
+            paths = []
+            with suppress(DatabaseError):
+                for pair, now in zip(pairs, self._assignments(pairs), strict=True):
+                    if now and failed.isdisjoint(pairwise(now.path)):
+                        if pair not in since or since[pair].path != now.path:
+                            since[pair] = now
+                        if now.installed >= since[pair].version:
+                            paths.append(now.path)
+            return paths if len(paths) == len(pairs) else None
+
+        return wait_for(settled, "the hosts to apply a plan that avoids all failed links", timeout)
+
+    def trace(self, src: str, dst: str) -> Trace:
+        """Probe a flow, and compare where all its packets go meanwhile with its plan."""
+        return self.trace_all([(src, dst)])[0]
+
+    def trace_all(self, pairs: Sequence[Pair], seconds: float = _PROBE_SECONDS) -> list[Trace]:
+        """Trace flows together. A flow whose plan changes under the probes is traced again."""
+        traces: dict[Pair, Trace] = {}
+
+        def all_traced() -> bool:
+            pending = [pair for pair in dict.fromkeys(pairs) if pair not in traces]
+            traces.update(self._trace_once(pending, seconds))
+            return all(pair in traces for pair in pairs)
+
+        if pairs:
+            wait_for(all_traced, "a plan that holds still", 3 * PATIENCE)
+        return [traces[pair] for pair in pairs]
+
+    def assert_path(
+        self, src: str, dst: str, path: Sequence[str] | None = None, timeout: float = PATIENCE
+    ) -> Trace:
+        """Assert that a flow's packets follow its plan, after waiting for the plan to be `path`."""
+        __tracebackhide__ = True  # pytest then points at the caller
+
+        def traced_on_that_plan() -> Trace | None:
+            if path is not None and self.planned(src, dst) != list(path):
+                return None
+            trace = self.trace(src, dst)
+            return trace if path is None or trace.planned == list(path) else None
+
+        try:
+            trace = wait_for(traced_on_that_plan, f"the plan to be {' > '.join(path or ())}", timeout)
+        except LabError as error:
+            raise AssertionError(
+                f"{src} to {dst}: planned {' > '.join(self.planned(src, dst))}; {error}"
+            ) from None
+        if not trace.ok:
+            raise AssertionError(trace)
+        return trace
+
+    def _trace_once(self, pairs: list[Pair], seconds: float) -> dict[Pair, Trace]:
+        planned = self.wait_until_settled(pairs)
+        steady = [True] * len(pairs)
+
+        def probes_ended() -> bool:
+            ended = not any(probe.running for probe in probes)
+            for at, now in enumerate(self._assignments(pairs)):
+                steady[at] &= now is not None and now.path == planned[at]
+            return ended
+
+        with self.capture() as capture:
+            probes = [self.send(*pair, _PROBE_MBPS, seconds=seconds, size=_PROBE_BYTES) for pair in pairs]
+            wait_for(probes_ended, "the probes to end", seconds + PATIENCE)
+        timings = [probe.wait().rtt_ms for probe in probes]
+        return {
+            pair: Trace(*pair, path, journeys, statistics.median(rtt_ms) if rtt_ms else None)
+            for pair, path, journeys, rtt_ms, holds in zip(
+                pairs, planned, capture.journeys(pairs), timings, steady, strict=True
+            )
+            if holds
+        }
+
+    def _assignments(self, pairs: Sequence[Pair]) -> list[Assignment | None]:
+        state, sites = self.state, self.layout.sites
+        ends = [(state.find(src), state.find(dst)) for src, dst in pairs]
+        with Client(find_database(self.db_url)) as client:
+            senders = {src.instance.site for src, _ in ends}
+            views = {site: HostView(client, self.layout, sites[site]) for site in senders}
+        return [
+            views[src.instance.site].assignment(src.instance, sites[dst.instance.site], dst.slot)
+            for src, dst in ends
+        ]

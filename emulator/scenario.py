@@ -1,0 +1,100 @@
+"""Chooses the demo's flows and its failure, on any topology."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from emulator.state import Instance
+from megate.errors import InputError
+from megate.model import Topology
+from megate.tunnels import find_tunnels
+
+LINK_MBPS = 0.5  # so little that routers written in Python can fill a link
+_MOST_CANDIDATES = 40
+
+
+@dataclass(frozen=True)
+class Flow:
+    name: str
+    qos: int
+    protocol: str
+    mbps: float
+    src_site: str
+    dst_site: str
+
+    @property
+    def pair(self) -> tuple[str, str]:
+        return f"{self.name}_src", f"{self.name}_dst"
+
+    @property
+    def instances(self) -> tuple[Instance, Instance]:
+        src, dst = self.pair
+        return Instance(src, self.src_site, self.qos), Instance(dst, self.dst_site, self.qos)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    topology: Topology
+    flows: tuple[Flow, ...]  # the first two are class 1 and bulk, between the same sites
+    has_detour: bool  # whether those two can avoid each other
+
+
+def choose(topology: Topology) -> Scenario:
+    """Class 1 and bulk each fit a link but do not fit together; two small flows cross the network."""
+    topology = replace(topology, capacity=np.where(topology.capacity > 0, LINK_MBPS, 0.0))
+    paths = _paths(topology)
+    if not paths:
+        raise InputError("the demo needs two sites with a link between them", topology.name)
+
+    def appeal(pair: tuple[str, str]) -> tuple[bool, bool, int]:
+        best, detour = paths[pair][0], _detour(paths[pair])
+        return bool(detour), len(detour) > len(best), -abs(len(best) - 3)
+
+    candidates = sorted(paths, key=appeal, reverse=True)[:_MOST_CANDIDATES]
+    roomy = (
+        pair for pair in candidates if appeal(pair)[0] and _best_failure(topology, paths[pair][0])[0] == 2
+    )
+    a, b = next(roomy, candidates[0])
+    far_a, far_b = max(paths, key=lambda pair: len(paths[pair][0]))
+    flows = (
+        Flow("voice", 1, "udp", 0.5 * LINK_MBPS, a, b),
+        Flow("backup", 3, "udp", 0.6 * LINK_MBPS, a, b),  # TCP would back off, and hide its demand
+        Flow("web", 2, "tcp", 0.05 * LINK_MBPS, far_a, far_b),
+        Flow("mail", 2, "tcp", 0.05 * LINK_MBPS, far_b, far_a),
+    )
+    return Scenario(topology, flows, bool(_detour(paths[a, b])))
+
+
+def link_to_fail(topology: Topology, path: list[str]) -> tuple[str, str] | None:
+    """A link of this path that the network can do without, if it has one."""
+    ways_left, link = _best_failure(topology, path)
+    return link if ways_left else None
+
+
+def _best_failure(topology: Topology, path: list[str]) -> tuple[int, tuple[str, str]]:
+    """The link whose loss leaves most separate ways between the path's ends, and how many: 0, 1 or 2."""
+    ends = path[0], path[-1]
+
+    def ways_without(link: tuple[str, str]) -> int:
+        left = _paths(topology.with_failed([link]), ends).get(ends)
+        return 1 + bool(_detour(left)) if left else 0
+
+    return max(((ways_without(link), link) for link in pairwise(path)), key=lambda choice: choice[0])
+
+
+def _paths(topology: Topology, only: tuple[str, str] | None = None) -> dict[tuple[str, str], list[list[str]]]:
+    """The tunnels that the controller will choose from, best first."""
+    wanted = np.full((len(topology.sites),) * 2, only is None)
+    if only:
+        wanted[topology.find_site(only[0]), topology.find_site(only[1])] = True
+    tunnels = find_tunnels(topology, wanted=wanted)
+    found = (
+        [tunnels.paths.sites_of(path, topology) for path in range(*run)] for run in pairwise(tunnels.first)
+    )
+    return {(paths[0][0], paths[0][-1]): paths for paths in found if paths}
+
+
+def _detour(paths: list[list[str]]) -> list[str]:
+    """The best path that shares no link with the first; none if all do."""
+    return next((path for path in paths if set(pairwise(path)).isdisjoint(pairwise(paths[0]))), [])

@@ -1,0 +1,106 @@
+"""The database, the controller and the host agents: their configs and their command lines."""
+
+import json
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from emulator.layout import CONTROL_ADDRESS, UNDERLAY, VNI, Layout, Site
+from emulator.sandbox import Sandbox
+from emulator.state import State
+from megate.database.address import DEFAULT_PORT, find_database
+from megate.files import replacing
+
+TOPOLOGY_FILE = "topology.json"
+DATABASE_FOLDER = "database"
+_CREDENTIALS_FOLDER = "credentials"
+_LISTEN = f"{CONTROL_ADDRESS}:{DEFAULT_PORT}"
+
+# A lab is watched by a person or a test, so its loop turns in a second and not in a minute.
+_CONTROLLER_SETTINGS = {"period_seconds": 1, "lease_seconds": 3}
+_AGENT_SETTINGS = {"poll_seconds": 1, "report_seconds": 1, "subscribe_mbps": 0}
+
+
+def program(name: str, *arguments: object) -> list[str]:
+    """A command of ours, under this interpreter and so from the same installation as the lab."""
+    package = {"megate": "megate", "megate-agent": "pyagent"}[name]
+    main = f"import sys; sys.argv[0] = {name!r}; from {package}.cli import main; main()"
+    return [sys.executable, "-P", "-c", main, *map(str, arguments)]
+
+
+def database_command(folder: Path) -> list[str]:
+    return program("megate", "db", "start", "--db", folder / DATABASE_FOLDER, "--listen", _LISTEN)
+
+
+def controller_command(folder: Path) -> list[str]:
+    # Given the database's folder, a controller would start it again whenever a test stops it.
+    return program("megate", "controller", controller_file(folder), "--db", folder / "controller.url")
+
+
+def agent_command(folder: Path, site: Site) -> list[str]:
+    return program("megate-agent", "run", agent_file(folder, site))
+
+
+def grant_command(folder: Path) -> list[str]:
+    """Makes each host's own credentials."""
+    places = ("--db", folder / DATABASE_FOLDER, "-o", folder / _CREDENTIALS_FOLDER)
+    return program(
+        "megate", "db", "grant", controller_file(folder), "--address", f"redis://{_LISTEN}", *places
+    )
+
+
+def controller_file(folder: Path) -> Path:
+    return folder / "controller.json"
+
+
+def agent_file(folder: Path, site: Site) -> Path:
+    return folder / f"{site.host}.toml"
+
+
+def write_controller_config(folder: Path, layout: Layout, state: State, settings: Mapping[str, Any]) -> None:
+    hosts = [layout.sites[site] for site in state.hosts]
+    config = {
+        "version": 1,
+        "topology": TOPOLOGY_FILE,
+        **_CONTROLLER_SETTINGS,
+        "sites": {
+            name: {"number": site.number, "prefixes": [str(site.underlay)]}
+            for name, site in layout.sites.items()
+        },
+        "hosts": {site.host: {"site": site.name, "endpoints": {VNI: [str(site.overlay)]}} for site in hosts},
+        **settings,
+    }
+    controller_file(folder).write_text(json.dumps(config, indent=1) + "\n")
+
+
+def write_controller_login(folder: Path) -> None:
+    with replacing(folder / "controller.url", 0o600) as draft:
+        draft.write_text(find_database(str(folder / DATABASE_FOLDER)).url_with_password() + "\n")
+
+
+def write_agent_config(sandbox: Sandbox, state: State, site: Site) -> None:
+    instances = [
+        {
+            "name": name,
+            "cgroup": str(sandbox.commands(name).path.relative_to(sandbox.cgroup.path.parent)),
+            "vni": VNI,
+            "qos": placed.instance.qos,
+            "addresses": [str(site.overlay[placed.slot])],
+        }
+        for name, placed in state.instances.items()
+        if placed.instance.site == site.name
+    ]
+    config = {
+        "version": 1,
+        "host": site.host,
+        "device": UNDERLAY,
+        "db": str(sandbox.folder / _CREDENTIALS_FOLDER / "hosts" / f"{site.host}.url"),
+        **_AGENT_SETTINGS,
+        **state.agent_settings,
+        "instances": instances,
+    }
+    with replacing(agent_file(sandbox.folder, site)) as draft:
+        draft.write_bytes(msgspec.toml.encode(config))

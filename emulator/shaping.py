@@ -1,0 +1,37 @@
+"""A WAN port's queues: its capacity, strict priority between classes, and its delay."""
+
+from megate.wire import DSCP_OF_CLASS, DSCP_SCAVENGER
+
+_DSCPS_BY_PRIORITY = (*DSCP_OF_CLASS.values(), DSCP_SCAVENGER)
+_UNMARKED_QUEUE = 11  # that of class 2
+_QUEUE_MS = 100
+_SMALLEST_QUEUE_BYTES = 16_000
+_SMALLEST_RATE = 8_000  # bit/s; what HTB grants a queue before priority decides
+_PACKET_BYTES = 1500
+
+
+def queue_commands(device: str, mbps: float, delay_ms: float = 0) -> list[str]:
+    """Lines for `tc -batch`. A delay needs netem."""
+    rate = max(round(mbps * 1e6), _SMALLEST_RATE)
+    burst = max(rate // 8 // 500, 2 * _PACKET_BYTES)  # 2 ms, so that a late timer costs no capacity
+    queue_bytes = max(rate // 8 * _QUEUE_MS // 1000, _SMALLEST_QUEUE_BYTES)
+    if delay_ms:  # netem counts packets, those in flight too
+        packets = round((queue_bytes + rate / 8 * delay_ms / 1000) / _PACKET_BYTES)
+        queue = f"netem delay {round(delay_ms * 1000)}us limit {max(packets, 100)}"
+    else:
+        queue = f"bfifo limit {queue_bytes}"
+    ceiling = f"ceil {rate}bit cburst {burst} quantum {_PACKET_BYTES}"
+    lines = [
+        f"qdisc add dev {device} root handle 1: htb default {_UNMARKED_QUEUE}",
+        f"class add dev {device} parent 1: classid 1:1 htb rate {rate}bit burst {burst} {ceiling}",
+    ]
+    for priority, dscp in enumerate(_DSCPS_BY_PRIORITY):
+        leaf = f"1:1{priority}"
+        lines += [
+            f"class add dev {device} parent 1:1 classid {leaf} htb rate {_SMALLEST_RATE}bit {ceiling} "
+            f"prio {priority}",
+            f"qdisc add dev {device} parent {leaf} {queue}",
+            f"filter add dev {device} parent 1: protocol ip prio 1 u32 match ip dsfield {dscp << 2:#x} 0xfc "
+            f"flowid {leaf}",
+        ]
+    return lines

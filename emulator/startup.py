@@ -1,0 +1,112 @@
+"""Brings a lab up, in an order that lets its slow starters overlap."""
+
+import math
+import subprocess
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from emulator import routing, services
+from emulator.daemon import Daemon
+from emulator.layout import CONTROL, Layout
+from emulator.network import build
+from emulator.requirements import has_netem
+from emulator.sandbox import Sandbox
+from emulator.state import STATE_FILE, Instance, Program, RouterKind, State, write_state
+from emulator.testbed import Testbed, place, start_instance
+from emulator.waiting import LabError
+from megate.database import queries
+from megate.database.address import find_database
+from megate.database.client import Client
+from megate.errors import InputError, MegateError
+from megate.formats import write_topology
+from megate.model import Topology
+
+_START_SECONDS = 300  # the controller may have to compile its solver first
+
+
+def scaled(topology: Topology, mbps: float) -> Topology:
+    """The same network, with this rate on its fastest link."""
+    if not 0 < mbps < math.inf:
+        raise InputError(f"the fastest link's rate must be above 0 Mbit/s, not {mbps}")
+    return replace(topology, capacity=topology.capacity * mbps / (topology.capacity.max(initial=0) or 1))
+
+
+def first_state(
+    layout: Layout, instances: Sequence[Instance], router: RouterKind, agent: Mapping[str, Any]
+) -> State:
+    hosts = list(dict.fromkeys(instance.site for instance in instances))
+    if not hosts:
+        raise InputError("a lab needs at least one instance")
+    for site in hosts:
+        if not layout.ports[layout.site(site).name]:
+            raise InputError(f"site {site!r} has no link, so it cannot have an instance")
+    state = State(
+        router=router,
+        delay="netem" if has_netem() else "router" if router == "scapy" else "none",
+        hosts=hosts,
+        agent_settings=dict(agent),
+    )
+    for instance in instances:
+        place(layout, state, instance)
+    return state
+
+
+def start(
+    sandbox: Sandbox, layout: Layout, state: State, controller: Mapping[str, Any], flags: Sequence[str]
+) -> None:
+    """Return once every host has applied the controller's first plan."""
+    folder, hosts = sandbox.folder, [layout.sites[site] for site in state.hosts]
+    database = folder / services.DATABASE_FOLDER
+    database.mkdir()
+    state.daemons = {
+        "database": Program(CONTROL, services.database_command(folder)),
+        "controller": Program(CONTROL, [*services.controller_command(folder), *flags]),
+        "routers": Program(CONTROL, routing.command(sandbox, layout, state.router, database)),
+        **{site.host: Program(site.host, services.agent_command(folder, site)) for site in hosts},
+    }
+    write_topology(layout.topology, folder / services.TOPOLOGY_FILE)
+    write_state(state, folder / STATE_FILE)
+    services.write_controller_config(folder, layout, state, controller)
+    build(sandbox, layout, hosts, netem=state.delay == "netem", offloads=state.router == "bpf")
+    lab = Testbed(sandbox.name)
+
+    lab.daemon("database").start()
+    routing.write_configs(sandbox, layout, state)
+    lab.daemon("database").wait_for(lambda: _answers(lab.db_url), "the database to answer")
+    services.write_controller_login(folder)
+    lab.daemon("controller").start()
+    lab.daemon("routers").start()
+    granting = lab.popen(
+        CONTROL, *services.grant_command(folder), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    )
+    with granting:
+        for placed in state.instances.values():
+            start_instance(sandbox, layout, placed)
+        _, complaint = granting.communicate()
+    if granting.returncode:
+        raise LabError(f"cannot make the hosts' credentials: {complaint.decode().strip()}")
+    for site in hosts:
+        services.write_agent_config(sandbox, state, site)
+        lab.daemon(site.host).start()
+    lab.routers.wait_for_ports([])
+    with Client(find_database(lab.db_url), timeout=_START_SECONDS) as client:
+        for site in hosts:
+            _wait_for_first_plan(client, lab.daemon("controller"), lab.daemon(site.host))
+
+
+def _answers(db: str) -> bool:
+    try:
+        with Client(find_database(db)) as client:
+            client.run("", ("DBSIZE",))
+    except MegateError:
+        return False
+    return True
+
+
+def _wait_for_first_plan(client: Client, controller: Daemon, agent: Daemon) -> None:
+    def applied() -> bool:
+        agent.require_running()
+        return bool(queries.installed_versions(client, [agent.node]).get(agent.node))
+
+    controller.wait_for(applied, f"host {agent.node} to apply a plan", _START_SECONDS)

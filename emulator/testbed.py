@@ -1,0 +1,178 @@
+"""A running lab's nodes, daemons, links and instances, and the ways to change them."""
+
+import re
+import subprocess
+from collections.abc import Sequence
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Any
+
+from emulator import network, routing, services, traffic
+from emulator.daemon import Daemon
+from emulator.layout import CONTROL, INSTANCE_SLOTS, Layout, Site
+from emulator.requirements import require_root
+from emulator.sandbox import Sandbox
+from emulator.state import STATE_FILE, Instance, Placed, Program, State, editing, read_state
+from emulator.waiting import PATIENCE, LabError
+from megate.errors import InputError, did_you_mean
+from megate.formats import read_topology
+from megate.model import CLASSES
+
+
+class Testbed:
+    """It keeps no state of its own, so any number of processes may work with one lab."""
+
+    def __init__(self, name: str) -> None:
+        require_root()
+        self.name, self.sandbox = name, Sandbox(name)
+        if not self.sandbox.exists:
+            raise InputError(f"{self.sandbox.absence()}; start one with megate-lab up")
+        self.folder = self.sandbox.folder
+        self.db_url = str(self.folder / services.DATABASE_FOLDER)  # for --db
+        self._state_file = self.folder / STATE_FILE
+        read_state(self._state_file)
+        self.topology = read_topology(str(self.folder / services.TOPOLOGY_FILE))
+        self.layout = Layout(self.topology)
+        self.site_numbers = {name: site.number for name, site in self.layout.sites.items()}
+        self.routers = routing.Routers(self.sandbox, self.layout, self.daemon("routers"))
+
+    @property
+    def state(self) -> State:
+        return read_state(self._state_file)
+
+    @property
+    def instances(self) -> dict[str, Instance]:
+        return {name: placed.instance for name, placed in self.state.instances.items()}
+
+    @property
+    def nodes(self) -> list[str]:
+        state, sites = self.state, self.layout.sites
+        hosts = (sites[site].host for site in state.hosts)
+        return [*state.instances, *hosts, *(site.router for site in sites.values()), CONTROL]
+
+    def router(self, site: str) -> str:
+        return self.layout.site(site).router
+
+    def host(self, site: str) -> str:
+        return _site_with_host(self.layout, self.state, site).host
+
+    def address(self, instance: str) -> IPv4Address:
+        placed = self.state.find(instance)
+        return self.layout.sites[placed.instance.site].overlay[placed.slot]
+
+    def agent_config(self, site: str) -> Path:
+        return services.agent_file(self.folder, _site_with_host(self.layout, self.state, site))
+
+    @property
+    def controller_config(self) -> Path:
+        return services.controller_file(self.folder)
+
+    def command(self, node: str, *words: object) -> list[str]:
+        """The command line that runs these words in a node."""
+        if node not in self.nodes:
+            raise InputError(f"lab {self.name!r} has no node {node!r}{did_you_mean(node, self.nodes)}")
+        return [*self.sandbox.entering(node), *map(str, words)]
+
+    def run(self, node: str, *words: object, **options: Any) -> subprocess.CompletedProcess[str]:
+        """Run a command in a node to its end. The options are those of `subprocess.run`."""
+        options = {"capture_output": True, "text": True, "timeout": PATIENCE} | options
+        return subprocess.run(self.command(node, *words), **options)
+
+    def popen(self, node: str, *words: object, **options: Any) -> subprocess.Popen[Any]:
+        return subprocess.Popen(self.command(node, *words), **options)
+
+    def daemon(self, name: str) -> Daemon:
+        """`database`, `controller`, `routers`, or a host's name for its agent."""
+        daemons = self.state.daemons
+        if name not in daemons:
+            raise InputError(f"lab {self.name!r} has no daemon {name!r}, only {', '.join(daemons)}")
+        return Daemon(self.sandbox, name, daemons[name].node, daemons[name].command)
+
+    def add_daemon(self, name: str, node: str, command: Sequence[str]) -> Daemon:
+        """Start one more program that ends with the lab, such as a second controller."""
+        self.command(node)
+        with editing(self._state_file) as state:
+            _check_name("daemon", name, list(state.daemons))
+            state.daemons[name] = Program(node, list(map(str, command)))
+        (daemon := self.daemon(name)).start()
+        return daemon
+
+    def fail(self, a: str, b: str) -> None:
+        """Take down the link between two sites. The routers tell the controller."""
+        self._set_link(a, b, up=False)
+
+    def restore(self, a: str, b: str) -> None:
+        self._set_link(a, b, up=True)
+
+    def cut_off(self, host: str) -> None:
+        """Lose all packets between a host and the database. Its instances' traffic is not touched."""
+        network.set_management(self.sandbox, self._site_of_host(host), up=False)
+
+    def reconnect(self, host: str) -> None:
+        network.set_management(self.sandbox, self._site_of_host(host), up=True)
+
+    def add_instance(self, instance: Instance) -> None:
+        with editing(self._state_file) as state:
+            place(self.layout, state, instance)
+            try:
+                start_instance(self.sandbox, self.layout, state.instances[instance.name])
+            except BaseException:
+                (self.sandbox.cgroup / instance.name).remove()
+                raise
+            services.write_agent_config(self.sandbox, state, self.layout.sites[instance.site])
+
+    def remove_instance(self, name: str) -> None:
+        with editing(self._state_file) as state:
+            placed = state.find(name)
+            site = self.layout.sites[placed.instance.site]
+            del state.instances[name]
+            services.write_agent_config(self.sandbox, state, site)
+            network.unplug_instance(self.sandbox, name, site, placed.slot)
+
+    def _set_link(self, a: str, b: str, *, up: bool) -> None:
+        self.topology.links_between(a, b)
+        with editing(self._state_file) as state:
+            state.failed = [link for link in state.failed if set(link) != {a, b}] + ([] if up else [(a, b)])
+            network.set_link(self.sandbox, self.layout.sites[a], self.layout.sites[b], up=up)
+            routing.write_configs(self.sandbox, self.layout, state)
+            if self.daemon("routers").running:
+                self.routers.wait_for_ports(state.failed)
+                self.routers.reload()
+
+    def _site_of_host(self, host: str) -> Site:
+        sites = {site.host: site for site in map(self.layout.site, self.state.hosts)}
+        if host not in sites:
+            raise InputError(f"lab {self.name!r} has no host {host!r}, only {', '.join(sites)}")
+        return sites[host]
+
+
+def place(layout: Layout, state: State, instance: Instance) -> None:
+    """Check an instance, and give it an address in the state."""
+    _site_with_host(layout, state, instance.site)
+    nodes = [node for site in layout.sites.values() for node in (site.router, site.host)]
+    _check_name("instance", instance.name, [CONTROL, *nodes, *state.instances])
+    if instance.qos not in CLASSES:
+        raise InputError(f"instance {instance.name}: the class is 1, 2 or 3, not {instance.qos!r}")
+    taken = {placed.slot for placed in state.instances.values() if placed.instance.site == instance.site}
+    if (slot := next((slot for slot in INSTANCE_SLOTS if slot not in taken), None)) is None:
+        raise LabError(f"the host of site {instance.site!r} is full, with {len(taken)} instances")
+    state.instances[instance.name] = Placed(instance, slot)
+
+
+def start_instance(sandbox: Sandbox, layout: Layout, placed: Placed) -> None:
+    network.plug_instance(sandbox, placed.instance.name, layout.sites[placed.instance.site], placed.slot)
+    traffic.start_server(sandbox, placed.instance.name)
+
+
+def _check_name(kind: str, name: str, taken: list[str]) -> None:
+    if not re.fullmatch(r"[A-Za-z][\w-]{0,39}", name, re.ASCII):
+        raise InputError(f"{kind} {name!r}: a name is a letter, then up to 39 letters, digits, _ and -")
+    if name in taken:
+        raise InputError(f"{kind} {name!r}: the lab already uses that name")
+
+
+def _site_with_host(layout: Layout, state: State, name: str) -> Site:
+    site = layout.site(name)
+    if name not in state.hosts:
+        raise InputError(f"site {name!r} has no host: only sites with an instance at the start get one")
+    return site

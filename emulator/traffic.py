@@ -1,0 +1,100 @@
+"""Real TCP and UDP between instances, at a chosen rate, and what came of it."""
+
+import math
+import subprocess
+import sys
+from ipaddress import IPv4Address
+
+import msgspec
+
+from emulator import endpoint
+from emulator.sandbox import Sandbox
+from emulator.waiting import LabError
+from megate.errors import InputError
+
+_ENDPOINT = (sys.executable, "-I", "-S", endpoint.__file__)
+_LARGEST_MESSAGE = 65_000
+
+
+class Delivery(msgspec.Struct, frozen=True):
+    sent: int  # messages
+    received: int
+    mbps: float  # of payload, as it arrived
+    longest_gap_ms: float  # between two arrivals
+    rtt_ms: list[float]  # about 10 samples a second
+
+    @property
+    def lost(self) -> int:
+        return self.sent - self.received
+
+
+def start_server(sandbox: Sandbox, instance: str) -> None:
+    quiet = subprocess.DEVNULL
+    command = [*sandbox.entering(instance), *_ENDPOINT, "serve"]
+    if subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True).returncode:
+        raise LabError(f"the server of instance {instance} did not start")
+
+
+class Transfer:
+    """A sender that runs in the background."""
+
+    def __init__(
+        self,
+        sandbox: Sandbox,
+        instance: str,
+        address: IPv4Address,
+        *,
+        protocol: str,
+        mbps: float,
+        size: int,
+        seconds: float | None,
+    ) -> None:
+        if protocol not in ("udp", "tcp"):
+            raise InputError(f"the protocol is udp or tcp, not {protocol!r}")
+        if not 0 < mbps < math.inf:
+            raise InputError(f"the rate must be above 0 Mbit/s, not {mbps}")
+        if not endpoint.MESSAGE.size <= size <= _LARGEST_MESSAGE:
+            raise InputError(f"a message has {endpoint.MESSAGE.size} to {_LARGEST_MESSAGE} bytes, not {size}")
+        self._description = f"{protocol} from {instance} to {address}"
+        self._endless = seconds is None
+        self._delivery: Delivery | None = None
+        arguments = (address, protocol, mbps * 1e6 / 8 / size, size, math.inf if seconds is None else seconds)
+        self._process = subprocess.Popen(
+            [*sandbox.entering(instance), *_ENDPOINT, "send", *map(str, arguments)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    @property
+    def collected(self) -> bool:
+        return self._delivery is not None
+
+    def stop(self) -> Delivery:
+        """Stop sending now."""
+        assert self._process.stdin
+        self._process.stdin.close()
+        self._endless = False
+        return self.wait()
+
+    def wait(self) -> Delivery:
+        """Let the transfer run for its `seconds`."""
+        if self._endless:
+            raise InputError("a transfer without `seconds` never ends by itself; call stop()")
+        if self._delivery is None:
+            with self._process as process:
+                assert process.stdout
+                output = b"" if process.stdout.closed else process.stdout.read()
+            if process.returncode:
+                raise LabError(f"{self._description} failed: {output.decode().strip() or 'it was killed'}")
+            self._delivery = msgspec.json.decode(output, type=Delivery)
+        return self._delivery
+
+    def abandon(self) -> None:
+        with self._process:
+            self._process.kill()
