@@ -1,7 +1,7 @@
 /* A site router, on the TC ingress of each port. docs/wire-format.md has the rules.
  *
  * Only packets with a source route are its business. The kernel routes all others, and those that are
- * stripped here. pyagent/router/ebpf.py defines the sizes, the port, the mark and the outcomes. */
+ * stripped here. pyagent/router/ebpf.py sizes the maps, and defines the port, mark and outcomes. */
 #include "rewrite.h"
 
 #define AF_INET 2
@@ -24,8 +24,8 @@ struct neighbour {
     __be32 address;
 };
 
-BPF_HASH(neighbours, struct hop, struct neighbour, NEIGHBOURS);
-BPF_PERCPU_ARRAY(outcomes, u64, ROUTERS * OUTCOMES);
+BPF_HASH(neighbours, struct hop, struct neighbour, 1);
+BPF_PERCPU_ARRAY(outcomes, u64, OUTCOMES); /* for each router */
 
 INLINE int count(struct __sk_buff *skb, u32 outcome, int verdict)
 {

@@ -35,12 +35,11 @@ class KernelPlane:
         }
         defines = {outcome.upper(): number for number, outcome in enumerate(OUTCOMES)} | {
             "OUTCOMES": len(OUTCOMES),
-            "ROUTERS": len(sites),
-            "NEIGHBOURS": max(len(neighbours), 1),
             "MARK_STRIPPED": kernel.MARK_STRIPPED,
             "VXLAN_PORT": VXLAN_PORT,
         }
-        module = Module("router.c", defines)
+        sizes = {"neighbours": max(len(neighbours), 1), "outcomes": len(sites) * len(OUTCOMES)}
+        module = Module("router.c", defines, sizes)
         module.map("neighbours").hold(neighbours)
         self._outcomes = module.map("outcomes")
         program = module.program("route_packet")

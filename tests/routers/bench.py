@@ -33,8 +33,8 @@ class Bench:
     def counters(self):
         return Counter(self.routers.reload()[4]["counters"])
 
-    def send(self, port, ip_packet, to_mac=None):
-        self._sockets[port].send((to_mac or mac(port, 1)) + mac(port, 2) + IPV4 + ip_packet)
+    def send(self, port, ip_packet, to_mac=None, tags=b""):
+        self._sockets[port].send((to_mac or mac(port, 1)) + mac(port, 2) + tags + IPV4 + ip_packet)
 
     def receive(self, until):
         """The (port, frame) pairs that come out, ICMP aside, until `until` of them is true."""
@@ -49,10 +49,10 @@ class Bench:
                 (self.icmp if frame[23] == socket.IPPROTO_ICMP else seen).append((port, frame))
         return seen
 
-    def exchange(self, port, ip_packet, expected=0, to_mac=None):
+    def exchange(self, port, ip_packet, expected=0, **framing):
         """What one packet causes. A marker follows it, so a drop is seen without waiting."""
         marker = BACK_MARKER if port == "host" else MARKER
-        self.send(port, ip_packet, to_mac)
+        self.send(port, ip_packet, **framing)
         self.send(port, marker)
 
         def others(seen):

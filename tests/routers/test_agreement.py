@@ -101,6 +101,11 @@ def test_a_frame_for_another_station_is_ignored(router):
     assert router.exchange("west", packet(vectors.GOOD), to_mac=bytes.fromhex("020000009999")) == []
 
 
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_priority_tags_do_not_smuggle_a_route_past_an_untrusted_port(router, count):
+    assert router.exchange("guest", packet(vectors.GOOD), tags=bytes.fromhex("81000000") * count) == []
+
+
 @pytest.mark.parametrize("header", [vectors.GOOD, b""], ids=["source route", "plain"])
 def test_the_sender_hears_that_the_ttl_ran_out(router, header):
     sent = packet(header, ttl=1, udp_checksum=0xE1E1)
