@@ -139,7 +139,7 @@ def _candidates(
     tunnels = find_tunnels(intact, DEFAULT_TUNNELS, wanted=wanted)
     rows = np.flatnonzero(wanted[tunnels.src, tunnels.dst][tunnels.pair_of_path])
     own, candidates = set(pairwise(taken)), []
-    for path in (tunnels.paths.sites_of(row, intact) for row in rows):
+    for path in (tunnels.paths.sites_of(row, intact) for row in rows.tolist()):
         if path == taken:
             break
         # On links that it already takes, the flow is part of the load and needs no more room.

@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,17 +61,18 @@ class Gatherer:
                 except RecordError as error:
                     refusals.append(Refusal(error.reason, f"host {host}: {error}"))
         self._reports = {host: kept for host, kept in self._reports.items() if now - kept[1] <= stale_seconds}
-        return join(inventory, {host: kept[0] for host, kept in self._reports.items()}, refusals)
+        return _join(inventory, self._checked_tables(inventory, refusals), refusals)
+
+    def _checked_tables(self, inventory: Inventory, refusals: list[Refusal]) -> "_Tables":
+        tables = _Tables(inventory, {host: kept[0] for host, kept in self._reports.items()})
+        broken = [inventory.hosts[row] for row in tables.hosts_with_bad_rows()]
+        for host in broken:
+            del self._reports[host]
+            refusals.append(Refusal("malformed", f"host {host}: its report has a value out of range"))
+        return self._checked_tables(inventory, refusals) if broken else tables
 
 
-def join(inventory: Inventory, reports: dict[str, Report], refusals: Sequence[Refusal] = ()) -> Demands:
-    refusals = list(refusals)
-    tables = _Tables(inventory, reports)
-    if broken := {inventory.hosts[host] for host in tables.hosts_with_bad_rows()}:
-        refusals += [
-            Refusal("malformed", f"host {host}: its report has a value out of range") for host in broken
-        ]
-        tables = _Tables(inventory, {host: report for host, report in reports.items() if host not in broken})
+def _join(inventory: Inventory, tables: "_Tables", refusals: list[Refusal]) -> Demands:
     instances, directory = tables.instances, inventory.directory
 
     claimant = tables.instance_of(tables.addresses, tables.address_host)

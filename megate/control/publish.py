@@ -94,7 +94,7 @@ class Publisher:
         version = self._lease.next_version(self._client, above=highest)
         for change in changes:
             names = (keys.version(change.group), keys.undo(change.group), *change.paths)
-            values = (change.stored, version, int(undoable), *change.paths.values())
+            values: Command = (change.stored, version, int(undoable), *change.paths.values())
             if self._client.run(change.group, ("EVAL", _WRITE_GROUP, len(names), *names, *values)) != [1]:
                 raise SupersededError(f"version {version} was overtaken while it was being published")
         self.version = version

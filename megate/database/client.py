@@ -7,7 +7,7 @@ so this one follows redirections instead and remembers where each group of keys 
 import os
 import select
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Command = tuple[str | bytes | int, ...]
 
+_pack: Callable[[Any], bytes] = hiredis.pack_command  # its own annotation allows one-word commands only
 _MOST_REDIRECTIONS = 5
 _LONGEST_SOCKET_PATH = 107
 
@@ -42,7 +43,7 @@ class Connection:
     def exchange(self, commands: Sequence[Command]) -> list[Any]:
         """Send the commands at once and return their replies, errors among them."""
         login, self._login = self._login, []
-        self.socket.sendall(b"".join(map(hiredis.pack_command, (*login, *commands))))
+        self.socket.sendall(b"".join(map(_pack, (*login, *commands))))
         if login and isinstance(refusal := self.read(), hiredis.ReplyError):
             raise ConnectionError(f"login refused: {refusal}")
         return [self.read() for _ in commands]

@@ -39,17 +39,22 @@ class HostSync:
         installed: int = 0,
     ) -> None:
         self.version = installed  # the newest version whose paths are installed
-        self.error: str | None = None  # why the last exchange failed
         self.counters: Counter[str] = Counter()
         self._keys = keys.HostKeys.of(host)
         self._client = Client(database, timeout=2.0)
         self._measure, self._install = measure, install
         self._subscribe_mbps = subscribe_mbps
         self._subscription: Subscription | None = None
+        self._errors: dict[Schedule, str] = {}
         self._stamp = b""
         self._demand: Demand = {}
         self._polls = Schedule(host, poll_seconds, time.monotonic())
         self._reports = Schedule(f"{host} reports", report_seconds, time.monotonic())
+
+    @property
+    def error(self) -> str | None:
+        """Why the last poll or the last report failed."""
+        return next(iter(self._errors.values()), None)
 
     @property
     def subscribed(self) -> bool:
@@ -116,13 +121,12 @@ class HostSync:
             exchange()
         except (MegateError, OSError) as error:
             self.counters["refused" if isinstance(error, records.RecordError) else "errors"] += 1
-            if str(error) != self.error:
+            if str(error) not in self._errors.values():
                 log.warning("%s; the installed paths stay in use", error)
-            self.error = str(error)
+            self._errors[schedule] = str(error)
             schedule.failed(time.monotonic())
         else:
-            if schedule is self._polls:
-                self.error = None
+            self._errors.pop(schedule, None)
             schedule.succeeded(time.monotonic())
 
     def _wait(self, seconds: float) -> bool:
@@ -141,7 +145,7 @@ class HostSync:
         """Heavy senders subscribe, and stay subscribed down to half the threshold."""
         if sum(self._demand.values()) < self._subscribe_mbps / (2 if self._subscription else 1):
             self.close()
-        elif not self._subscription and not self.error:
+        elif not self._subscription and self._polls not in self._errors:
             try:
                 with self._client as client:
                     self._subscription = client.subscribe(self._keys.group, keys.version(self._keys.group))

@@ -1,6 +1,7 @@
 """A small network for the control tests: real servers and commands, and hosts that run the real sync code."""
 
 import json
+import select
 import signal
 import socket
 import subprocess
@@ -154,6 +155,44 @@ class Rig(ExitStack):
         file = ConfigFile(write_config(self.folder, **config))
         lease = self.enter_context(Lease(database, 60))
         return SteppedController(file, self.enter_context(Client(database, 30)), lease, scheme, {})
+
+
+class Relay(ExitStack):
+    """Stands between a client and a server on loopback, and can cut the line or stall it."""
+
+    def __init__(self, server_port):
+        super().__init__()
+        self.connected, self.holding, self.release = True, threading.Event(), threading.Event()
+        self._server, self._marker, self._skip = ("127.0.0.1", server_port), None, 0
+        listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
+        self.port = listener.getsockname()[1]
+        self.callback(listener.shutdown, socket.SHUT_RDWR)
+        self.callback(self.release.set)
+        threading.Thread(target=self._accept, args=[listener], daemon=True).start()
+
+    def hold(self, marker, skip):
+        """Let `skip` requests that contain the marker through; stall the line at the next."""
+        self._skip, self._marker = skip, marker
+
+    def _accept(self, listener):
+        with suppress(OSError):
+            while True:
+                threading.Thread(target=self._carry, args=[listener.accept()[0]], daemon=True).start()
+
+    def _carry(self, near):
+        with suppress(OSError), near, socket.create_connection(self._server) as far:
+            while ready := select.select([near, far], [], [])[0]:
+                data = ready[0].recv(1 << 20)
+                if not data or not self.connected:
+                    return
+                self._delay(data)
+                (far if ready[0] is near else near).sendall(data)
+
+    def _delay(self, data):
+        self._skip -= bool(self._marker and self._marker in data)
+        if self._skip < 0:
+            self.holding.set()
+            self.release.wait()
 
 
 class SteppedController(Controller):

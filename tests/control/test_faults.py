@@ -1,0 +1,220 @@
+"""Real controllers and servers are killed, paused and cut off while hosts keep pulling."""
+
+import re
+import shutil
+import signal
+import time
+from dataclasses import replace
+from itertools import pairwise
+
+import pytest
+
+from megate.control.status import read_health
+from megate.database import keys, queries
+from megate.database.address import find_database
+from megate.database.client import Client
+from megate.database.records import LinkState, encode
+from tests.control.cluster import Cluster
+from tests.control.rig import NUMBERS, VIA_B, VIA_C, Relay, wait_for, write_config
+from tests.support import run
+
+SENDERS = [f"h{n}" for n in range(1, 13)]
+GROUP_WRITE = b"undoable"  # a word of the script that writes a group
+
+
+class Fleet:
+    """Hosts whose paths all go through B, or all through C while B:D is drained or down."""
+
+    def __init__(self, rig, database_of):
+        self.rig = rig
+        self.hosts = [
+            rig.host(database_of(name), name).send("a", 1, 1).send("b", 1, 1).start() for name in SENDERS
+        ]
+
+    def converge(self, hops, database, above=0):
+        def done():
+            with Client(database) as client:
+                health = read_health(client)
+            on_it = all(
+                h.hops("a") == h.hops("b") == hops and h.sync.version == health.version for h in self.hosts
+            )
+            return on_it and health.version > above and not health.problems and health.version
+
+        version = wait_for(done, f"every host on {hops}")
+        self.check_history()
+        return version
+
+    def check_history(self):
+        """No host went back, mixed two plans, lost its routes, or read a version otherwise than the rest."""
+        meaning = {}
+        for host in self.hosts:
+            for earlier, later in pairwise(host.installs):
+                assert earlier.version < later.version
+                assert len(earlier.routes) <= len(later.routes)
+            for paths in host.installs:
+                defaults = [
+                    path for path in paths.defaults if path.qos == 1 and path.hops[-1] == NUMBERS["D"]
+                ]
+                [hops] = {path.hops for path in (*paths.routes, *defaults)}
+                assert meaning.setdefault(paths.version, hops) == hops
+
+
+def configure(rig, **changes):
+    return write_config(rig.folder, len(SENDERS), lease_seconds=1, **changes)
+
+
+def start_controller(rig, db):
+    return rig.megate("controller", rig.folder / "controller.json", "--scheme", "megate", "--db", db)
+
+
+@pytest.fixture
+def relay(rig, database, port):
+    """A line to the database; the file `relay.url` logs in over it."""
+    made = rig.enter_context(Relay(port))
+    made.address = replace(database, nodes=(("127.0.0.1", made.port),))
+    (rig.folder / "relay.url").write_text(made.address.url_with_password())
+    return made
+
+
+@pytest.fixture
+def mid_publish(rig, database, relay):
+    """A leader that has written half the groups of a version through C; its next write is in the relay."""
+    configure(rig)
+    leader, fleet = start_controller(rig, rig.folder / "relay.url"), Fleet(rig, lambda _: database)
+    fleet.converge(VIA_B, database)
+    relay.hold(GROUP_WRITE, skip=6)
+    configure(rig, drained=["B:D"])
+    wait_for(relay.holding.is_set, "the publication")
+    return leader, fleet
+
+
+def test_a_controller_killed_mid_publish_leaves_each_host_a_whole_version(rig, database, mid_publish):
+    leader, fleet = mid_publish
+    leader.end()
+    wait_for(lambda: {host.hops("a") for host in fleet.hosts} == {VIA_B, VIA_C}, "half the hosts to move")
+    fleet.check_history()
+    half = max(host.sync.version for host in fleet.hosts)
+    start_controller(rig, rig.folder / "db")
+    fleet.converge(VIA_C, database, above=half)
+
+
+def test_a_paused_leader_cannot_publish_over_its_successor(rig, database, client, relay, mid_publish):
+    leader, fleet = mid_publish
+    leader.child.send_signal(signal.SIGSTOP)
+    configure(rig, drained=[])
+    half = max(queries.published(client, name).version for name in SENDERS)
+    successor = start_controller(rig, rig.folder / "db")
+    version = fleet.converge(VIA_B, database, above=half)
+
+    # With a long lease and the successor at rest, nothing could mend a write that got through.
+    write_config(rig.folder, len(SENDERS), lease_seconds=600)
+    wait_for(lambda: client.run("", ("TTL", keys.LEASE))[0] > 100, "the long lease")
+    successor.child.send_signal(signal.SIGSTOP)
+    before, said = [queries.published(client, name) for name in SENDERS], len(leader.log())
+    relay.release.set()
+    leader.child.send_signal(signal.SIGCONT)
+    wait_for(lambda: "standing by" in leader.log()[said:], "the old leader to step down")
+    assert [queries.published(client, name) for name in SENDERS] == before
+
+    # A leader that is stopped hands over without waiting for its lease to run out.
+    successor.child.send_signal(signal.SIGCONT)
+    assert successor.end(signal.SIGTERM) == 0
+    fleet.converge(VIA_B, database, above=version)
+
+
+def test_the_database_is_killed_and_comes_back_with_its_data_or_empty(rig, port):
+    folder, config = rig.folder / "db", configure(rig)
+    server = rig.megate("db", "start", "--db", folder, "--listen", f"127.0.0.1:{port}")
+    wait_for((folder / "db.sock").exists, "the server")
+    database = find_database(str(folder))
+    client = rig.enter_context(Client(database))
+    wait_for(lambda: client.run("", ("DBSIZE",)), "the server")
+    assert run("megate", "db", "start", "--db", folder).returncode == 2
+    grant = [
+        "db",
+        "grant",
+        config,
+        "--db",
+        folder,
+        "--address",
+        f"redis://127.0.0.1:{port}",
+        "-o",
+        rig.folder,
+    ]
+    assert run("megate", *grant).returncode == 0
+    controller = start_controller(rig, folder)
+    fleet = Fleet(rig, lambda name: find_database(str(rig.folder / f"hosts/{name}.url")))
+    version = fleet.converge(VIA_B, database)
+
+    controller.child.send_signal(signal.SIGSTOP)
+    client.run("", ("CONFIG", "SET", "appendfsync", "always"), ("SET", "flush", 1))  # not a second later
+    server.end()
+    server.start()
+    assert wait_for(lambda: queries.published(client, "h1"), "the data").version >= version
+    controller.child.send_signal(signal.SIGCONT)
+
+    server.end()
+    wait_for(lambda: all(host.sync.error for host in fleet.hosts), "the hosts to notice")
+    shutil.rmtree(folder / "data")
+    configure(rig, drained=["B:D"])
+    server.start()
+    fleet.converge(VIA_C, database, above=version)
+    assert "Traceback" not in controller.log()
+
+
+def test_a_host_that_was_cut_off_keeps_its_paths_and_catches_up(rig, database, relay, client):
+    configure(rig)
+    start_controller(rig, rig.folder / "db")
+    fleet = Fleet(rig, lambda name: relay.address if name == "h1" else database)
+    version, away = fleet.converge(VIA_B, database), fleet.hosts[0]
+    relay.connected = False
+    wait_for(lambda: away.sync.error, "the host to notice")
+    configure(rig, drained=["B:D"])
+    wait_for(lambda: all(host.hops("a") == VIA_C for host in fleet.hosts[1:]), "the others")
+    assert away.hops("a") == VIA_B
+    relay.connected = True
+    fleet.converge(VIA_C, database, above=version)
+
+
+def test_hosts_ahead_of_an_empty_database_and_of_its_clock_are_overtaken(rig, database):
+    ahead = int(time.time()) + 86400
+    host, liar = rig.host(database, "h1", installed=ahead), rig.host(database, "h2", installed=10**15)
+    controller = rig.controller(database, senders=2)
+    controller.turn()
+    host.sync.poll()
+    assert host.installs == []
+    assert controller.turn(host.send("a", 1), liar) == ahead + 1
+    assert host.hops("a") == VIA_B
+
+
+def test_a_cluster_spreads_polls_and_survives_resharding_and_the_loss_of_a_shard(rig):
+    cluster, config = Cluster(rig), configure(rig)
+    assert (
+        run("megate", "db", "grant", config, "--db", cluster.url.split(",")[0], "-o", rig.folder).returncode
+        == 0
+    )
+    fleet = Fleet(rig, lambda name: find_database(str(rig.folder / f"hosts/{name}.url")))
+    wait_for(lambda: all(host.sync.counters["polls"] for host in fleet.hosts), "polls")
+    for node in cluster.primaries():
+        assert re.search(rb"cmdstat_getrange:calls=[1-9]", cluster.ask(node, "INFO", "commandstats"))
+
+    slot, source = cluster.home_of("{moving}")
+    target = next(node for node in cluster.primaries() if node != source)
+    cluster.ask(target, "CLUSTER", "SETSLOT", slot, "IMPORTING", cluster.id_of(source))
+    cluster.ask(source, "CLUSTER", "SETSLOT", slot, "MIGRATING", cluster.id_of(target))
+    assert cluster.client.run("moving", ("SET", "{moving}", "x"), ("GET", "{moving}")) == [b"OK", b"x"]
+    assert cluster.ask(target, "CLUSTER", "COUNTKEYSINSLOT", slot) == 1
+
+    start_controller(rig, cluster.url)
+    database = cluster.client.address
+    version = fleet.converge(VIA_B, database)
+    cluster.kill(cluster.home_of(keys.LEASE)[1])
+    down = (
+        "SET",
+        keys.link_state(NUMBERS["B"]),
+        encode(LinkState(up={NUMBERS["D"]: False})),
+        "PX",
+        keys.LIFETIME_MS,
+    )
+    wait_for(lambda: cluster.client.run(keys.LINKS, down), "the cluster to take writes")
+    fleet.converge(VIA_C, database, above=version)
