@@ -28,7 +28,7 @@ class Scheme:
 SCHEMES = {
     "fast": Scheme("fast", whole_flows_in_class_order=True, adds_tunnels=True),
     "megate": Scheme("megate", whole_flows_in_class_order=True),
-    "swan": Scheme("swan"),
+    "swan": Scheme("swan", adds_tunnels=True),
     "cspf": Scheme("cspf"),
     "shortest": Scheme("shortest"),
     "hash": Scheme("hash"),

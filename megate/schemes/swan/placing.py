@@ -8,23 +8,25 @@ from megate.jit import kernel
 from megate.model import NO_PATH, Plan
 from megate.model.arrays import Floats, Ints, sum_by
 from megate.schemes.swan.filling import split_fairly
+from megate.schemes.swan.tunnel_sets import positions_among
 from megate.solving.allocation import Allocation
 from megate.solving.endpoints import fit_leftovers, place_flows
 from megate.solving.problem import Demand
-from megate.tunnels.merge import locate
 
 
 def choose_tunnels(
-    demand: Demand, weight: Floats, on_tunnel: Floats, capacity: Floats, previous: Plan | None
+    demand: Demand, weight: Floats, allocation: Allocation, capacity: Floats, previous: Plan | None
 ) -> Ints:
-    """A tunnel for every flow, such that the flows' fair rates add up to about `on_tunnel`."""
-    tunnels, paths = demand.tunnels, demand.tunnels.paths
-    of_pair = sum_by(tunnels.pair_of_path, on_tunnel, len(tunnels))
+    """A tunnel for every flow, such that the flows' fair rates add up to about the allocation."""
+    tunnels, paths = allocation.tunnels, allocation.tunnels.paths
+    of_pair = sum_by(tunnels.pair_of_path, allocation.mbps, len(tunnels))
     fair, _ = split_fairly(demand.flow_pair, demand.flow_mbps, weight, of_pair)
-    held = _held(demand, previous) if previous else None
-    placement = place_flows(
-        replace(demand, flow_mbps=fair), Allocation(tunnels, on_tunnel, held=held), capacity
-    )
+    if previous:
+        position = np.append(positions_among(tunnels, previous.paths, previous.topology), NO_PATH)
+        held = position[previous.path_of_flow[demand.rows]]
+        held[tunnels.pair_of_path[held] != demand.flow_pair] = NO_PATH  # an endpoint has changed sites
+        allocation = replace(allocation, held=held.astype(np.int32))
+    placement = place_flows(replace(demand, flow_mbps=fair), allocation, capacity)
     fit_leftovers(placement)
     chosen = placement.tunnel_of_flow
     waiting = np.flatnonzero(chosen == NO_PATH)
@@ -39,15 +41,6 @@ def choose_tunnels(
         capacity - placement.room,
     )
     return chosen
-
-
-def _held(demand: Demand, previous: Plan) -> Ints:
-    """The tunnel that each flow is on now, or NO_PATH."""
-    was = previous.path_of_flow[demand.rows]
-    pair_of_path = np.full(len(previous.paths) + 1, -1)  # NO_PATH, as an index, is the spare last place
-    pair_of_path[was] = demand.flow_pair
-    tunnel = np.append(locate(demand.tunnels, previous.paths, pair_of_path[:-1]), np.int32(NO_PATH))[was]
-    return np.where(pair_of_path[was] == demand.flow_pair, tunnel, np.int32(NO_PATH))
 
 
 @kernel

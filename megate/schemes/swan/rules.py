@@ -10,34 +10,16 @@ import numpy as np
 from megate.errors import InputError
 from megate.model import NO_PATH, Plan, Topology, Tunnels
 from megate.model.arrays import Bools, Floats, Ints, sum_by
-from megate.solving.problem import Problem
-from megate.tunnels.merge import extended, locate
+from megate.schemes.swan.tunnel_sets import positions_among
 
 
-def path_traffic(plan: Plan) -> Floats:
-    return sum_by(plan.path_of_flow + 1, plan.rate_mbps, len(plan.paths) + 1)[1:]
-
-
-def with_installed(problem: Problem) -> tuple[Tunnels, Ints, Bools, Floats]:
-    """Today's tunnels and those of the previous plan, as one list.
-
-    Also return where today's are in it, which are installed, and the traffic that each carries now.
-    A tunnel that is down, or whose pair has no flows, can go at once and is left out.
-    """
-    tunnels, previous, topology = problem.tunnels, problem.previous, problem.topology
+def installed_by(plan: Plan, tunnels: Tunnels) -> tuple[Bools, Floats]:
+    """Which tunnels are among a plan's paths, and the traffic that it gives each."""
+    position = np.append(positions_among(tunnels, plan.paths, plan.topology), NO_PATH)
     count = len(tunnels.paths)
-    if previous is None:
-        return tunnels, np.arange(count), np.zeros(count, np.bool_), np.zeros(count)
-    up = previous.paths.bottleneck(np.append(topology.capacity, 0.0)) > 0  # a GONE link is the last
-    live = np.flatnonzero(up & (previous.paths.hop_counts > 0))
-    paths = previous.paths.take(live)
-    first, last = paths.links[paths.offsets[:-1]], paths.links[paths.offsets[1:] - 1]
-    pair = problem.pair_table[topology.link_src[first], topology.link_dst[last]]
-    missing = np.flatnonzero((locate(tunnels, paths, pair) == NO_PATH) & (pair >= 0))
-    tunnels, position = extended(tunnels, paths.take(missing), pair[missing])
-    at = locate(tunnels, paths, pair)[pair >= 0]
-    traffic = sum_by(at, path_traffic(previous)[live][pair >= 0], len(tunnels.paths))
-    return tunnels, position[:count], np.isin(np.arange(len(tunnels.paths)), at), traffic
+    return np.isin(np.arange(count), position), sum_by(
+        position[plan.path_of_flow] + 1, plan.rate_mbps, count + 1
+    )[1:]
 
 
 class Rules:

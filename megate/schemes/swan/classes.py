@@ -1,0 +1,59 @@
+"""The paper's SWAN Allocation: class by class, on the capacity that scratch and higher classes leave."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from megate.errors import InputError
+from megate.model import CLASSES, NO_PATH, Flows, Paths, Plan
+from megate.model.arrays import Floats, sum_by
+from megate.schemes.swan.fairness import fair_allocation
+from megate.schemes.swan.filling import fair_rates
+from megate.schemes.swan.headroom import History, headroom
+from megate.schemes.swan.placing import choose_tunnels
+from megate.schemes.swan.settings import Settings
+from megate.schemes.swan.tunnel_sets import with_held_paths
+from megate.solving.problem import Problem
+
+
+def allocate(problem: Problem, settings: Settings, history: History) -> Plan:
+    flows, capacity, weights = problem.flows, problem.topology.capacity, weights_of(problem.flows)
+    path_of_flow, rate = np.full(len(flows), NO_PATH, np.int32), np.zeros(len(flows))
+    granted, reserved = np.zeros(len(capacity)), np.zeros(len(capacity))  # the second includes headroom
+    paths, headroom_mbps = [Paths.from_lists([])], 0.0
+    for qos in CLASSES:
+        demand = problem.demand(qos)
+        if not len(demand.rows):
+            continue
+        problem.progress(f"class {qos}: fair rates")
+        asked, weight = demand.flow_mbps, weights[demand.rows]
+        if qos == CLASSES[0] and settings.headroom is not None:
+            more = asked + headroom(history, demand, settings.headroom)
+            demand = replace(demand, flow_mbps=more, mbps=sum_by(demand.flow_pair, more, len(demand.mbps)))
+        if problem.previous and problem.options.tunnels == "auto":
+            demand = with_held_paths(demand, problem.previous)
+        if qos == CLASSES[-1]:  # bulk traffic may borrow the headroom: it loses first in the queues
+            room = np.maximum((1 - settings.bulk_scratch) * capacity - granted, 0.0)
+        else:
+            room = np.maximum((1 - settings.scratch) * capacity - reserved, 0.0)
+
+        allocation = fair_allocation(problem, demand, weight, room, settings.alpha)
+        tunnel = choose_tunnels(demand, weight, allocation, room, problem.previous)
+        in_use = np.bincount(tunnel) > 0
+        own, path = allocation.tunnels.paths.take(np.flatnonzero(in_use)), (np.cumsum(in_use) - 1)[tunnel]
+        fair = fair_rates(own, path, demand.flow_mbps, weight, room)
+        rate[demand.rows] = sent = np.minimum(fair, asked)
+        path_of_flow[demand.rows] = path + sum(map(len, paths))
+        paths.append(own)
+        granted += own.load(sum_by(path, sent, len(own)), len(capacity))
+        reserved += own.load(sum_by(path, fair, len(own)), len(capacity))
+        headroom_mbps += float((fair - sent).sum())
+    details = {"headroom_mbps": headroom_mbps}
+    return Plan(problem.topology, flows, Paths.concatenate(paths), path_of_flow, rate, details=details)
+
+
+def weights_of(flows: Flows) -> Floats:
+    weight = np.require(flows.extra.get("weight", np.ones(len(flows))), np.float64)
+    for flow in np.flatnonzero(~((weight > 0) & (weight < np.inf)))[:1]:
+        raise InputError(f"a weight must be finite and above 0, not {weight[flow]:g}", place=f"flow {flow}")
+    return weight

@@ -1,0 +1,142 @@
+"""The paper's MCF for one class. It is solved many times with other bounds, each from the last basis.
+
+maximise    Σ F[t]·(1 − ε·weight[t])
+subject to  least ≤ Σ F[t] over a pair's tunnels ≤ most
+            Σ F[t] over a link's tunnels ≤ its capacity,   F ≥ 0
+"""
+
+from itertools import chain, repeat
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from megate.model import Paths
+from megate.model.arrays import Bools, Floats, Ints, sum_by
+from megate.schemes.fast.columns import PathFinder
+from megate.solving.allocation import Allocation, least_by_pair, within_capacity
+from megate.solving.lp import OutOfTimeError, SolverError, link_matrix
+from megate.solving.problem import Demand, Problem
+from megate.tunnels.merge import extended
+
+_EPSILON = 1e-3  # of the heaviest tunnel's gain
+_DUAL, _PRIMAL = 1, 4  # simplex strategies
+_TOLERANCE = 1e-6  # ten times that of HiGHS
+
+
+class FlowProgram:
+    def __init__(self, problem: Problem, demand: Demand, capacity: Floats) -> None:
+        self.problem, self.capacity, self.tunnels = problem, capacity, demand.tunnels
+        self.unit = float(np.minimum(demand.mbps, capacity.max()).mean()) or 1.0  # tolerances are absolute
+        self.closed: Bools = capacity <= _TOLERANCE * self.unit
+        self.on_tunnel = np.zeros(len(self.tunnels.paths))
+        self._link_price = np.zeros(len(capacity))
+        self._link_weight = demand.link_weight / (self.tunnels.paths.total(demand.link_weight).max() or 1)
+        self._epsilon = _EPSILON
+        self._finder = None
+        if problem.options.tunnels == "auto":
+            stretch = problem.options.stretch[(demand.qos or 3) - 1]
+            self._finder = PathFinder.for_pairs(problem.topology, self.tunnels, stretch)
+        self._highs = highspy.Highs()
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        self._tunnel_of_column = np.zeros(0, np.int64)
+
+    @property
+    def allocation(self) -> Allocation:
+        return Allocation(self.tunnels, within_capacity(self.tunnels.paths, self.on_tunnel, self.capacity))
+
+    @property
+    def pair_price(self) -> Floats:
+        """The traffic that one more Mbit/s for each pair would displace, at the last optimum."""
+        return least_by_pair(self.tunnels, self.tunnels.paths.total(self._link_price))
+
+    def best_tunnels(self) -> Ints:
+        """Each pair's lightest tunnel among those that have any room, if it has one."""
+        paths = self.tunnels.paths
+        order = np.lexsort((paths.total(self._link_weight), self.is_closed(), self.tunnels.pair_of_path))
+        return order[self.tunnels.first[:-1]]
+
+    def is_closed(self) -> Bools:
+        return self.tunnels.paths.total(self.closed.astype(float)) > 0
+
+    def prefer_light_tunnels(self, prefer: bool) -> None:
+        """Without the preference, prices measure congestion alone."""
+        self._epsilon = _EPSILON * prefer
+        gain = self._gain(self.tunnels.paths.take(self._tunnel_of_column))
+        self._highs.changeColsCost(len(gain), np.arange(len(gain), dtype=np.int32), gain)
+
+    def reaches(self, carried: Floats, wanted: Floats) -> Bools:
+        return carried >= wanted - _TOLERANCE * self.unit
+
+    def carry_most(self, least: Floats, most: Floats) -> Floats:
+        """What each pair carries. With `--tunnels auto`, paths are added while some would carry more."""
+        if not len(self._tunnel_of_column):
+            self._load(least)
+        rows = np.arange(len(most), dtype=np.int32) + len(self.capacity)
+        self._highs.changeRowsBounds(len(rows), rows, np.minimum(least, most) / self.unit, most / self.unit)
+        for method in chain(
+            [_DUAL], repeat(_PRIMAL)
+        ):  # new bounds keep a basis dual feasible, new paths primal
+            pair_dual = self._solve(method)
+            carried = sum_by(self.tunnels.pair_of_path, self.on_tunnel, len(most))
+            if self.reaches(carried, most).all() or not self._add_better_paths(pair_dual):
+                break
+        return carried
+
+    def _load(self, on_best: Floats) -> None:
+        """Solving with the best tunnels alone takes no time, and leaves a good basis for the rest."""
+        limits = np.concatenate([self.capacity, on_best]) / self.unit
+        self._highs.addRows(len(limits), np.zeros(len(limits)), limits, 0, [], [], [])
+        best = self.best_tunnels()
+        self._add_columns(best)
+        self._solve(_DUAL)
+        self._add_columns(np.setdiff1d(np.flatnonzero(~self.is_closed()), best))
+
+    def _gain(self, paths: Paths) -> Floats:
+        return 1 - self._epsilon * paths.total(self._link_weight)
+
+    def _add_columns(self, chosen: Ints) -> None:
+        paths, count = self.tunnels.paths.take(chosen), len(chosen)
+        pairs = sparse.csc_array(
+            (np.ones(count), self.tunnels.pair_of_path[chosen], np.arange(count + 1)),
+            (len(self.tunnels), count),
+        )
+        columns = sparse.vstack([link_matrix(paths, len(self.capacity)), pairs], "csc")
+        bounds = np.zeros(count), np.full(count, np.inf)
+        entries = columns.nnz, columns.indptr[:-1], columns.indices, columns.data
+        self._highs.addCols(count, self._gain(paths), *bounds, *entries)
+        self._tunnel_of_column = np.append(self._tunnel_of_column, chosen)
+
+    def _add_better_paths(self, pair_dual: Floats) -> bool:
+        if not self._finder:
+            return False
+        price = np.where(self.closed, np.inf, self._link_price)
+        steer, cost = price + _EPSILON * self._link_weight, price + self._epsilon * self._link_weight
+        paths, pair = self._finder.better(steer, cost, 1 - pair_dual - _EPSILON)
+        count = len(self.tunnels.paths)
+        self.tunnels, position = extended(self.tunnels, paths, pair)
+        self.on_tunnel = sum_by(position[:count], self.on_tunnel, len(position))
+        self._tunnel_of_column = position[self._tunnel_of_column].astype(np.int64)
+        self._add_columns(position[count:])
+        return len(pair) > 0
+
+    def _solve(self, method: int) -> Floats:
+        """Keep the optimum, and return the duals of the pairs' rows."""
+        highs = self._highs
+        highs.setOptionValue("time_limit", highs.getRunTime() + self.problem.seconds_left)
+        highs.setOptionValue("simplex_strategy", method)
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            raise OutOfTimeError("HiGHS reached the time limit before an optimum")
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            raise SolverError(
+                f"HiGHS found no fair rates: {highs.modelStatusToString(highs.getModelStatus())}"
+            )
+        solution, links = highs.getSolution(), len(self.capacity)
+        mbps = np.maximum(solution.col_value, 0.0) * self.unit
+        self.on_tunnel = sum_by(self._tunnel_of_column, mbps, len(self.tunnels.paths))
+        self.on_tunnel = self.allocation.mbps  # so that what is granted now stays feasible as a bound
+        duals = np.array(solution.row_dual)
+        self._link_price = np.maximum(duals[:links], 0.0)
+        return duals[links:]
