@@ -37,6 +37,8 @@ class Plan:
     seconds: dict[str, float] = field(default_factory=dict)
     prices: dict[int, Floats] = field(default_factory=dict)  # class → gain per Mbit/s added to each link
     splits: Splits | None = None
+    memory: Any = None  # what the scheme keeps for its next period
+    interim: tuple["Plan", ...] = ()  # plans to pass through on the way from the previous one
 
     def __post_init__(self) -> None:
         conform(self, path_of_flow=np.int32, rate_mbps=np.float64)

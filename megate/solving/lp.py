@@ -70,10 +70,15 @@ def maximize(
             raise SolverError(f"HiGHS does not accept {name} = {value!r}")
     if highs.passModel(program) == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the program: a number in it is too large or not finite")
+    return run(highs)
+
+
+def run(highs: Any) -> Optimum:
+    """Solve the program that a `Highs` holds, from its last basis if it has one."""
     highs.run()
     _require_optimum(highs)
     solution = highs.getSolution()
-    duals = np.array(solution.row_dual) if solution.dual_valid else np.zeros(row_count)
+    duals = np.array(solution.row_dual) if solution.dual_valid else np.zeros(highs.getNumRow())
     return Optimum(np.array(solution.col_value), duals, highs.getObjectiveValue())
 
 

@@ -1,5 +1,7 @@
 """Seeing an earlier plan in terms of today's topology and flows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,9 +27,8 @@ def carry_over(previous: Plan, topology: Topology, flows: Flows) -> Plan:
     for qos, old_prices in previous.prices.items():
         prices[qos] = np.zeros(topology.link_count)
         prices[qos][link[link != GONE]] = old_prices[link != GONE]
-    return Plan(
-        topology, flows, paths, path_of_flow, rate, previous.scheme, details=previous.details, prices=prices
-    )
+    kept = Plan(topology, flows, paths, path_of_flow, rate, previous.scheme, prices=prices)
+    return replace(kept, details=previous.details, memory=previous.memory)
 
 
 def match_flows(old: Flows, new: Flows) -> Ints:

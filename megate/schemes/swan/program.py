@@ -15,7 +15,7 @@ from megate.model import Paths
 from megate.model.arrays import Bools, Floats, Ints, sum_by
 from megate.schemes.fast.columns import PathFinder
 from megate.solving.allocation import Allocation, least_by_pair, within_capacity
-from megate.solving.lp import OutOfTimeError, SolverError, link_matrix
+from megate.solving.lp import link_matrix, run
 from megate.solving.problem import Demand, Problem
 from megate.tunnels.merge import extended
 
@@ -75,9 +75,8 @@ class FlowProgram:
             self._load(least)
         rows = np.arange(len(most), dtype=np.int32) + len(self.capacity)
         self._highs.changeRowsBounds(len(rows), rows, np.minimum(least, most) / self.unit, most / self.unit)
-        for method in chain(
-            [_DUAL], repeat(_PRIMAL)
-        ):  # new bounds keep a basis dual feasible, new paths primal
+        # A basis stays dual feasible under new bounds, and primal feasible with new paths.
+        for method in chain([_DUAL], repeat(_PRIMAL)):
             pair_dual = self._solve(method)
             carried = sum_by(self.tunnels.pair_of_path, self.on_tunnel, len(most))
             if self.reaches(carried, most).all() or not self._add_better_paths(pair_dual):
@@ -126,17 +125,9 @@ class FlowProgram:
         highs = self._highs
         highs.setOptionValue("time_limit", highs.getRunTime() + self.problem.seconds_left)
         highs.setOptionValue("simplex_strategy", method)
-        highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
-            raise OutOfTimeError("HiGHS reached the time limit before an optimum")
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            raise SolverError(
-                f"HiGHS found no fair rates: {highs.modelStatusToString(highs.getModelStatus())}"
-            )
-        solution, links = highs.getSolution(), len(self.capacity)
-        mbps = np.maximum(solution.col_value, 0.0) * self.unit
+        optimum, links = run(highs), len(self.capacity)
+        mbps = np.maximum(optimum.x, 0.0) * self.unit
         self.on_tunnel = sum_by(self._tunnel_of_column, mbps, len(self.tunnels.paths))
         self.on_tunnel = self.allocation.mbps  # so that what is granted now stays feasible as a bound
-        duals = np.array(solution.row_dual)
-        self._link_price = np.maximum(duals[:links], 0.0)
-        return duals[links:]
+        self._link_price = np.maximum(optimum.duals[:links], 0.0)
+        return optimum.duals[links:]
