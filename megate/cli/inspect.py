@@ -55,7 +55,7 @@ def _summarise(topology: "Topology") -> dict[str, Any]:
         "links": topology.link_count,
         "components": int(connected_components(graph, connection="strong")[0]),
         **{
-            key: {"min": float(values.min()), "max": float(values.max()), "total": float(values.sum())}
+            key: {"min": float(values.min()), "max": float(values.max())}
             for key, values in (("capacity_mbps", topology.capacity), ("latency_ms", topology.latency_ms))
         },
         "assumptions": topology.assumptions,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from string import ascii_letters
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from megate.model.arrays import Bools, Floats, Ints
 
 _SPACERS = "'\u2019 \xa0\u202f"  # between thousands, whatever the decimal mark
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
-_DIGITS_AND_UNIT = rf"(?s)^(?P<digits>(?:[-+]?[\d.,{_SPACERS}]*\d[.,]?{_EXPONENT})?)[\s\xa0]*(?P<unit>.*)$"
+_IN_NUMBERS = "0123456789+-.,eE" + _SPACERS
+_IN_UNITS = "".join(set(ascii_letters + "µ/%" + _SPACERS) - set("eE"))
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -54,8 +56,8 @@ class Column:
 
     def categories(self) -> tuple[pa.Array, Ints]:
         """The distinct texts in order of appearance, and for each row which it has."""
-        plain = self.values if pa.types.is_dictionary(self.values.type) else self._as_text(self.values)
-        if plain.null_count:
+        plain, kind = self.values, self.values.type
+        if plain.null_count or not (pa.types.is_dictionary(kind) or pa.types.is_integer(kind)):
             plain = self._as_text(plain)
         coded = pc.dictionary_encode(plain).unify_dictionaries().combine_chunks()
         return self._tidy(pa.chunked_array([coded.dictionary])), writable(coded.indices.cast(pa.int32()))
@@ -69,7 +71,7 @@ class Column:
                 found[code] = find(texts[code].as_py())
             except InputError as error:
                 raise self.error(int(np.argmax(codes == code)), error.cause) from None
-        return found[codes]
+        return found.take(codes)
 
     def numbers(self, quantity: Quantity, unit: float | None = None, blank: float | None = None) -> Floats:
         """`unit` holds where neither cell nor heading has one. Empty cells get `blank`, or are refused."""
@@ -82,12 +84,12 @@ class Column:
             empty = writable(pc.equal(texts, ""))
             numbers, factor = self._written_numbers(texts, quantity, bare_unit)
         with np.errstate(over="ignore"):
-            numbers = numbers * factor + 0.0  # the sum turns -0 into 0
+            scaled: Floats = numbers * factor + 0.0  # the sum turns -0 into 0
         self.require(
-            (numbers >= 0) & (numbers <= quantity.most) | (empty & (blank is not None)), quantity.complaint
+            (scaled >= 0) & (scaled <= quantity.most) | (empty & (blank is not None)), quantity.complaint
         )
-        numbers[empty] = blank
-        return numbers
+        scaled[empty] = blank
+        return scaled
 
     def _as_text(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
         try:
@@ -114,9 +116,11 @@ class Column:
         self, texts: pa.Array, quantity: Quantity, bare_unit: float
     ) -> tuple[Floats, Floats]:
         """Each cell's number and the factor of its unit; NaN for what makes no sense."""
-        digits, units = pc.extract_regex(texts, _DIGITS_AND_UNIT).flatten()
+        digits, units = pc.utf8_rtrim(texts, _IN_UNITS), pc.utf8_ltrim(texts, _IN_NUMBERS)
         mark, well_formed = self._decimal_mark(digits)
-        digits = pc.replace_substring_regex(digits, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
+        gap = f"[{_OTHER_MARK[mark]}{_SPACERS}]"
+        if pc.any(pc.match_substring_regex(digits, gap)).as_py():  # looking is far quicker than replacing
+            digits = pc.replace_substring_regex(digits, gap, "")
         numbers = pc.if_else(well_formed, pc.replace_substring(digits, ",", "."), "nan").cast(pa.float64())
         units = units.dictionary_encode()
         # Far fewer units exist than this; what comes after so many unknown ones is never reached.

@@ -51,7 +51,10 @@ def read_flows(
         log.warning("note: %s: Took the first of %d matrices (--matrix N).", path, len(series))
     if matrix is not None and not 1 <= matrix <= len(series):
         raise InputError(f"there is no matrix {matrix}: they go from 1 to {len(series)}", path)
-    return series[(matrix or 1) - 1]
+    flows = series[(matrix or 1) - 1]
+    if not len(flows):
+        log.warning("note: %s: It holds no demand.", path)
+    return flows
 
 
 def read_series(

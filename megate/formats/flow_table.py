@@ -21,16 +21,15 @@ from megate.model.arrays import Floats, Ints
 
 NAME = "flow table (CSV or Parquet)"
 
-SRC = Field("src", ("source", "from"))
-DST = Field("dst", ("destination", "dest", "target", "to"))
-SRC_SITE = Field("src_site", ("sourcesite", "fromsite"))
-DST_SITE = Field("dst_site", ("destinationsite", "destsite", "targetsite", "tosite"))
-# The empty alias stands for a heading that is a unit and nothing else.
-MBPS = Field("mbps", ("", "demand", "rate", "traffic", "bandwidth"), RATE)
-QOS = Field("qos", ("class", "qosclass"))
+SRC = Field("src", "source from")
+DST = Field("dst", "destination dest target to")
+SRC_SITE = Field("src_site", "source_site from_site")
+DST_SITE = Field("dst_site", "destination_site dest_site target_site to_site")
+MBPS = Field("mbps", "_ demand rate traffic bandwidth", RATE)
+QOS = Field("qos", "class qos_class")
 WEIGHT = Field("weight")
 DEMAND = Field("demand")
-TIME = Field("time", ("timestamp", "interval"))
+TIME = Field("time", "timestamp interval")
 FIELDS = (SRC, DST, SRC_SITE, DST_SITE, MBPS, QOS)
 
 _CLASS_OF_TEXT = {"": DEFAULT_CLASS} | {str(qos): qos for qos in CLASSES}
@@ -154,9 +153,9 @@ def _fingerprints(names: pa.Array) -> NDArray[np.uint64]:
     """A hash of the last eight bytes of each name, where names usually differ."""
     offsets, data = string_buffers(names)
     padded = np.concatenate([np.zeros(8, np.uint8), data])
-    word_before = np.ndarray(
-        len(data) + 1, "<u8", padded, strides=(1,)
-    )  # overlapping words, one at each byte
-    words = word_before[offsets[1:]] >> (8 * (8 - np.minimum(np.diff(offsets), 8))).astype(np.uint8)
+    word_before = np.ndarray(len(data) + 1, "V8", padded, strides=(1,))  # overlapping words, one at each byte
+    words = word_before[offsets[1:]].view("<u8") >> (8 * (8 - np.minimum(np.diff(offsets), 8))).astype(
+        np.uint8
+    )
     words *= _ODD_MULTIPLIER
     return np.asarray(words ^ (words >> np.uint64(32)))

@@ -21,10 +21,11 @@ def geographic(source: Source, points: Sequence[tuple[str, object, object]]) -> 
     parsed: list[Coordinates | None] = []
     for place, x, y in points:
         try:
-            parsed.append(None if None in (x, y) else (float(str(x)), float(str(y))))
+            longitude, latitude = (np.nan if value is None else float(str(value)) for value in (x, y))
         except ValueError:
             found = f"{quoted(x)} and {quoted(y)}"
             raise source.error(f"expected a longitude and a latitude, found {found}", place) from None
+        parsed.append(None if np.isnan(longitude) or np.isnan(latitude) else (longitude, latitude))
     for (place, *_), spot in zip(points, parsed, strict=True):
         if spot and not (abs(spot[0]) <= 360 and abs(spot[1]) <= 90):
             source.note(f"All coordinates are ignored, since those at {place} are not degrees.")

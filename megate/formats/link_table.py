@@ -1,45 +1,27 @@
 """A spreadsheet's list of links."""
 
+from unicodedata import normalize
+
 import numpy as np
 
-from megate.formats.network import Link, Network, Site
+from megate.formats.network import Link, Network, Site, check_site_name
 from megate.formats.source import Source
 from megate.formats.table import Field, Table, has_fields, read_table
-from megate.formats.units import DELAY, NUMBER, PROBABILITY, RATE
+from megate.formats.units import DELAY, NUMBER, PROBABILITY, RATE, quoted
 
 NAME = "CSV list of links"
 MAX_LINKS = 1_000_000
 
-_SOURCE = Field(
-    "source",
-    ("src", "from", "sitea", "aend", "nodea", "site1", "node1", "srcsite", "sourcesite", "fromsite", "a"),
-)
+_SOURCE = Field("source", "src from src_site source_site from_site site_a node_a a_end site_1 node_1 a u")
 _TARGET = Field(
     "target",
-    (
-        "dst",
-        "to",
-        "destination",
-        "dest",
-        "siteb",
-        "sitez",
-        "bend",
-        "zend",
-        "nodeb",
-        "site2",
-        "node2",
-        "dstsite",
-        "destinationsite",
-        "targetsite",
-        "tosite",
-        "b",
-        "z",
-    ),
+    "dst to dest destination dst_site target_site destination_site to_site "
+    "site_b site_z node_b b_end z_end site_2 node_2 b z v",
 )
-_CAPACITY = Field("capacity", ("bandwidth", "speed", "linkspeed", "bw", ""), RATE)
-_LATENCY = Field("latency", ("delay",), DELAY)
-_COST = Field("cost", (), NUMBER)
-_RISK = Field("failure_probability", (), PROBABILITY)
+_CAPACITY = Field("capacity", "link_capacity bandwidth bw speed link_speed rate _", RATE)
+_LATENCY = Field("latency", "delay", DELAY)
+_COST = Field("cost", quantity=NUMBER)
+_RISK = Field("failure_probability", quantity=PROBABILITY)
 _FIELDS = (_SOURCE, _TARGET, _CAPACITY, _LATENCY, _COST, _RISK)
 
 
@@ -53,21 +35,30 @@ def read_network(source: Source) -> Network:
         raise source.error("this is a table of flows; the topology comes first")
     if len(table) > MAX_LINKS:
         raise source.error(f"{len(table):,} links are more than the limit of {MAX_LINKS:,}")
-    ends = list(zip(*(table.require(field).names().to_pylist() for field in (_SOURCE, _TARGET)), strict=True))
+    index: dict[str, int] = {}
+
+    def enter(name: str) -> int:
+        check_site_name(name)
+        return index.setdefault(normalize("NFC", name), len(index))
+
+    src, dst = (table.require(field).look_up(enter) for field in (_SOURCE, _TARGET))
+    names = list(index)
+    ends = [(names[a], names[b]) for a, b in zip(src, dst, strict=True)]
     listed = set(ends)
     values = zip(
         _optional(table, _CAPACITY, source.assume.capacity_unit),
         *(_optional(table, field) for field in (_LATENCY, _COST, _RISK)),
         strict=True,
     )
-    links = [Link(a, b, "", (b, a) not in listed, *rest) for (a, b), rest in zip(ends, values, strict=True)]
-    network = Network(
-        [Site(name, "") for name in dict.fromkeys(name for pair in ends for name in pair)], links
-    )
+    links = [Link(a, b, None, (b, a) not in listed, *rest) for (a, b), rest in zip(ends, values, strict=True)]
+    network = Network([Site(name, None) for name in names], links)
     if two_way := sum(link.two_way for link in links):
         network.assumptions.append(
             f"Links listed in one direction are taken to run both ways: {two_way} of {len(links)}."
         )
+    read = {table.heading_of(field) for field in _FIELDS}
+    if unread := [quoted(heading) for at, heading in enumerate(table.headings) if heading and at not in read]:
+        network.assumptions.append(f"Columns ignored: {', '.join(unread[:10])}.")
     return network
 
 

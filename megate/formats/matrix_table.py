@@ -1,14 +1,15 @@
 """A spreadsheet's traffic matrix: sources down the first column, destinations along the header."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import compute as pc
 
-from megate.formats.delimited import find_header
+from megate.formats.delimited import Header, find_header
 from megate.formats.matrices import Matrices
-from megate.formats.site_names import SiteNames
+from megate.formats.site_names import SiteNames, sites_by_position
 from megate.formats.source import Source
 from megate.formats.table import Table, read_under
 from megate.formats.units import RATE, quoted
@@ -26,10 +27,33 @@ def recognises(source: Source) -> bool:
 
 
 def read_demands(source: Source, topology: Topology) -> Matrices:
+    first = find_header(
+        source, lambda cells: len(cells) == len(topology.sites) and all(map(_is_number, cells))
+    )
+    if first and first.line == 1:
+        return _read_bare(source, first.delimiter, topology)
+    return _read_named(source, topology)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+.,\deE]*\d", cell))
+
+
+def _read_bare(source: Source, delimiter: str, topology: Topology) -> Matrices:
+    sites = sites_by_position(topology)
+    table = read_under(source, Header([topology.sites[site] for site in sites], delimiter, line=0, end=0))
+    if len(table) != len(sites):
+        raise source.error(f"{len(table)} rows of numbers, but {topology.name} has {len(sites)} sites")
+    source.note(f"The matrix names no sites: assumed the order {quoted(', '.join(table.headings))}.")
+    return Matrices.dense(sites, sites, _cells(table, list(range(len(sites))))[None])
+
+
+def _read_named(source: Source, topology: Topology) -> Matrices:
     sites = SiteNames(topology)
 
     def names_sites(cells: list[str]) -> bool:
-        return 2 * sum(sites.get(cell) is not None for cell in cells[1:]) > len(list(filter(None, cells[1:])))
+        known = sum(sites.get(sites.in_any_case(cell)) is not None for cell in cells)
+        return known > 1 and 2 * known >= len(list(filter(None, cells)))
 
     if not (header := find_header(source, names_sites)):
         raise source.error(
@@ -37,19 +61,32 @@ def read_demands(source: Source, topology: Topology) -> Matrices:
             f"and a matrix has sites of {topology.name} along its top and down its first column"
         )
     table = read_under(source, header)
-    filled = [
+    headings = [sites.in_any_case(cell) for cell in header.cells]
+    columns = [
         at
-        for at in range(1, len(header.cells))
-        if header.cells[at] or pc.any(pc.not_equal(table.columns[at], "")).as_py()
+        for at, name in enumerate(headings)
+        if at and (sites.get(name) is not None or _holds_demand(table, at))
     ]
     with source.at(f"line {header.line}"):
-        dst = np.array([sites.find(header.cells[at]) for at in filled])
+        dst = np.array([sites.find(headings[at]) for at in columns], np.int32)
     if (twice := _second_mention(dst)) is not None:
-        raise source.error(f"{quoted(header.cells[filled[twice]])} heads two columns", f"line {header.line}")
-    src = table.column(0).look_up(sites.find)
+        raise source.error(f"{quoted(headings[columns[twice]])} heads two columns", f"line {header.line}")
+    src = table.column(0).look_up(
+        lambda name: -1 if sites.get(name) is None and _is_total(name) else sites.find(name)
+    )
     if (twice := _second_mention(src)) is not None:
-        raise source.error(f"{quoted(topology.sites[src[twice]])} heads two rows", table.place_of(twice))
-    return Matrices.dense(src, dst, _cells(table, filled)[None])
+        raise source.error("this site heads a row above too", table.place_of(twice))
+    return Matrices.dense(src[src >= 0], dst, _cells(table, columns)[None, src >= 0])
+
+
+def _is_total(name: str) -> bool:
+    return name.lower() in ("total", "sum", "grand total")
+
+
+def _holds_demand(table: Table, at: int) -> bool:
+    """Remarks and totals are skipped; numbers under an unknown heading may be a misspelt site's."""
+    numbers = pc.match_substring_regex(table.columns[at], r"^\s*[-+.]?\d")
+    return bool(pc.any(numbers).as_py()) and not _is_total(table.headings[at])
 
 
 def _second_mention(sites: Ints) -> int | None:

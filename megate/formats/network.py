@@ -1,5 +1,6 @@
 """A network as a file states it, and its completion into a Topology."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -13,6 +14,7 @@ from megate.model import Topology
 from megate.model.arrays import Floats, Ints, sum_by
 
 MAX_SITES = 10_000
+MAX_NAME = 255
 DEFAULT_MBPS = 10_000.0
 DEFAULT_LATENCY_MS = 1.0
 
@@ -20,7 +22,7 @@ DEFAULT_LATENCY_MS = 1.0
 @dataclass(frozen=True)
 class Site:
     name: str
-    place: str  # where the file states it
+    place: str | None  # where the file states it, for messages
     label: str | None = None
     coordinates: tuple[float, float] | None = None  # longitude, latitude
     number: int | None = None
@@ -30,7 +32,7 @@ class Site:
 class Link:
     src: str
     dst: str
-    place: str
+    place: str | None
     two_way: bool
     mbps: float | None = None
     latency_ms: float | None = None
@@ -83,14 +85,21 @@ def complete(network: Network, source: Source) -> Topology:
     )
 
 
+def check_site_name(name: str) -> None:
+    if not 1 <= len(name) <= MAX_NAME or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):
+        raise InputError(
+            f"expected a site name of 1 to {MAX_NAME} printable characters, found {quoted(name)}"
+        )
+
+
 def _index_sites(sites: list[Site], source: Source) -> dict[str, int]:
     if len(sites) > MAX_SITES:
         raise source.error(f"{len(sites):,} sites are more than the limit of {MAX_SITES:,}")
     index: dict[str, int] = {}
     numbered: dict[int, str] = {}
     for site in sites:
-        if not site.name or not site.name.replace("\xa0", " ").isprintable():
-            raise source.error(f"expected a printable site name, found {quoted(site.name)}", site.place)
+        with source.at(site.place):
+            check_site_name(site.name)
         if site.name in index:
             raise source.error(f"site {quoted(site.name)} is listed twice", site.place)
         if site.number is not None and numbered.setdefault(site.number, site.name) != site.name:
@@ -108,7 +117,7 @@ def _links_between_sites(
                 raise source.error(f"unknown site {quoted(end)}{did_you_mean(end, index)}", link.place)
     kept = [link for link in links if link.src != link.dst]
     if not kept:
-        raise InputError("no link joins two sites, so this is not a topology", source.path)
+        raise source.error("no link joins two sites, so this is not a topology")
     if loops := len(links) - len(kept):
         assumptions.append(f"Links from a site to itself are dropped: {loops} of {len(links)}.")
     return kept

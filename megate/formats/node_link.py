@@ -20,7 +20,7 @@ VERSION = 1
 
 
 def recognises(source: Source) -> bool:
-    return source.head.lstrip().startswith("{")
+    return source.head.lstrip().startswith(("{", "//"))  # a comment is not JSON, and the parser says so
 
 
 def read_network(source: Source) -> Network:
@@ -50,7 +50,7 @@ def write_topology(topology: Topology, path: str | Path) -> None:
 
 def _parse(source: Source) -> dict[str, Any]:
     structure = np.frombuffer(re.sub(r'"(?:[^"\\]|\\.)*+"?|[^][{}"]+', "", source.text).encode(), np.uint8)
-    if np.cumsum(np.where(np.isin(structure, list(b"[{")), 1, -1)).max() > MAX_NESTING:
+    if np.cumsum(np.where(np.isin(structure, list(b"[{")), 1, -1)).max(initial=0) > MAX_NESTING:
         raise source.error(f"nested deeper than the limit of {MAX_NESTING} levels")
     try:
         graph: dict[str, Any] = json.loads(source.text)

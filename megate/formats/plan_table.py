@@ -1,6 +1,7 @@
 """Plan files: the flows' rows in their order, with `path` and `rate_mbps`."""
 
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -84,7 +85,7 @@ def _read_paths(column: Column, flows: Flows, topology: Topology) -> tuple[Paths
     texts, text_of_flow = column.categories()
     hops = pc.split_pattern(texts, ">")
     offsets = writable(hops.offsets)
-    sites = writable(pc.index_in(pc.utf8_trim_whitespace(hops.flatten()), _hop_names(topology)).fill_null(-1))
+    sites = _sites_named(hops.flatten(), topology)
     owner = owners_of(offsets)
 
     routed = writable(pc.not_equal(texts, ""))[text_of_flow]
@@ -102,6 +103,14 @@ def _read_paths(column: Column, flows: Flows, topology: Topology) -> tuple[Paths
     paths = Paths(offsets_of(np.diff(offsets) - 1), links).take(np.flatnonzero(whole))
     path_of_text = np.where(whole, np.cumsum(whole) - 1, NO_PATH).astype(np.int32)
     return paths, path_of_text[text_of_flow], routed
+
+
+def _sites_named(hops: pa.Array, topology: Topology) -> Ints:
+    """-1 for an unknown name."""
+    index = {normalize("NFC", name): at for at, name in enumerate(_hop_names(topology).to_pylist())}
+    coded = hops.dictionary_encode()
+    sites = [index.get(normalize("NFC", name.strip()), -1) for name in coded.dictionary.to_pylist()]
+    return writable(pa.array(sites, pa.int32()).take(coded.indices))
 
 
 def _links_between(topology: Topology, src: Ints, dst: Ints) -> Ints:

@@ -40,6 +40,8 @@ def read_network(source: Source) -> Network:
             mbps = RATE.parse(rate, source.assume.capacity_unit or _KBPS)
             links.append(Link(a, b, place, False, mbps, DELAY.parse(delay, DELAY.units["us"])))
     _expect_end(source, lines)
+    if all((link.latency_ms or 0) < 0.1 for link in links):  # some published files seem to count in ms
+        return Network(sites, links, ["Delays are read as µs, although that makes all shorter than 0.1 ms."])
     return Network(sites, links)
 
 
@@ -53,6 +55,8 @@ def read_demands(source: Source, topology: Topology) -> Matrices:
             dst.append(parse_whole(b, 0, len(sites) - 1, f"a site of {topology.name}"))
             mbps.append(RATE.parse(rate, source.assume.demand_unit or _KBPS))
     _expect_end(source, lines)
+    if 0 < (used := max(src + dst, default=-1) + 1) < len(sites):
+        source.note(f"Demands reach only the first {used} of the {len(sites)} sites of {topology.name}.")
     return Matrices.of(1, 0, sites[src], sites[dst], mbps)
 
 

@@ -1,6 +1,6 @@
 """Finding the sites that a demand file means."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from unicodedata import normalize
 
 import numpy as np
@@ -20,13 +20,23 @@ class SiteNames:
         unique = {label: site for site, label in topology.labels.items() if self._uses[label] == 1}
         names = {label: topology.site_index[site] for label, site in unique.items()} | topology.site_index
         self._index = {normalize("NFC", name): at for name, at in names.items()} | topology.site_index
+        self._spellings: dict[str, list[str]] = defaultdict(list)
+        for name in self._index:
+            self._spellings[name.casefold()].append(name)
 
     def get(self, name: str) -> int | None:
         return self._index.get(name, self._index.get(normalize("NFC", name)))
 
+    def in_any_case(self, name: str) -> str:
+        """The name that this heading stands for."""
+        alike = self._spellings[normalize("NFC", name).casefold()]
+        return alike[0] if len(alike) == 1 else name
+
     def find(self, name: str) -> int:
         if (site := self.get(name)) is not None:
             return site
+        if not name:
+            raise InputError("the site is missing")
         if self._uses[name]:
             ids = ", ".join(site for site, label in self._topology.labels.items() if label == name)
             raise InputError(f"{quoted(name)} is the label of several sites; give one of their ids: {ids}")

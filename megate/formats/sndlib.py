@@ -68,6 +68,8 @@ def matrix_of(source: Source, demands: list[DemandRecord], unit: str, topology: 
             src.append(sites.find(demand.src))
             dst.append(sites.find(demand.dst))
             mbps.append(RATE.parse(demand.value, scale))
+    if demands and not unit and not source.assume.demand_unit:
+        source.note("Demands have no unit: assumed Mbit/s (--assume demand-unit=UNIT).")
     return Matrices.of(1, 0, src, dst, mbps)
 
 

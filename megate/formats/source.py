@@ -32,6 +32,7 @@ _BYTE_ORDER_MARKS = {
 _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding=["']([\w.-]+)""")
 # Western text has an accented letter here and there; other code pages, misread, give runs and symbols.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŠšŽžŒœ\xa0µ€°ºª«»·\u2013-\u2026]")
+_NAME_IT = "name its code page, as in --assume encoding=cp1250"
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ class Source:
     @cached_property
     def head(self) -> str:
         """Enough of the beginning to tell the format."""
-        return self.data[: MIB // 4].decode(errors="ignore")
+        return self.data[: MIB // 4].decode(errors="ignore").replace("\r", "\n")
 
     @cached_property
     def text(self) -> str:
@@ -126,14 +127,18 @@ def _as_utf8(raw: Source) -> bytes:
     data = raw.data.removeprefix(codecs.BOM_UTF8)
     if wide := _wide_encoding(data):
         return _decode(raw, data, wide).encode()
-    if b"\0" in data[:MIB]:
-        raise raw.error("this is neither text nor Parquet")
+    if (zero := data.find(0)) >= 0:
+        raise raw.error("a zero byte, so this is neither text nor Parquet", _line_at(data, zero))
     if data.isascii() or _is_utf8(data):
         return data
     declared = _XML_DECLARATION.match(data)
-    if encoding := (declared[1].decode() if declared else raw.assume.encoding):
+    if encoding := raw.assume.encoding or (declared and declared[1].decode()):
         return _decode(raw, data, encoding).encode(errors="replace")
     return _decode_western(raw, data).encode()
+
+
+def _line_at(data: bytes, offset: int) -> str:
+    return "line " + str(data.count(b"\n", 0, offset) + 1)
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -158,8 +163,7 @@ def _decode(raw: Source, data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise raw.error(f"not valid {encoding} text", f"line {line}") from None
+        raise raw.error(f"not valid {encoding} text; {_NAME_IT}", _line_at(data, error.start)) from None
     except (LookupError, ValueError):
         raise raw.error(f"unknown encoding {encoding!r}") from None
 
@@ -167,11 +171,11 @@ def _decode(raw: Source, data: bytes, encoding: str) -> str:
 def _decode_western(raw: Source, data: bytes) -> str:
     """Read as Windows-1252 if the result looks like Western text, and say so."""
     text = data.decode("cp1252", errors="replace")
-    fix = "name its code page, as in --assume encoding=cp1250"
     if strange := _NOT_WESTERN.search(text):
-        line = text.count("\n", 0, strange.start()) + 1
-        raise raw.error(f"the text is not UTF-8; save it as UTF-8, or {fix}", f"line {line}")
+        raise raw.error(
+            f"the text is not UTF-8; save it as UTF-8, or {_NAME_IT}", _line_at(data, strange.start())
+        )
     accent = len(text) - len(text.lstrip("".join(map(chr, range(128)))))
     sample = quoted(text[max(accent - 10, 0) : accent + 10])
-    raw.note(f"not UTF-8, so read as Windows-1252, giving {sample}; if that is wrong, {fix}")
+    raw.note(f"Not UTF-8, so read as Windows-1252, giving {sample}; if that is wrong, {_NAME_IT}.")
     return text

@@ -7,7 +7,7 @@ from megate.formats.units import RATE
 _NUMBER = r"\d{1,6}(?:[.,]\d{1,6})?"
 _SPEED = re.compile(
     rf"""(?<![\w.,]) (?:(?P<before>\d{{1,3}})\s?[x*×]\s?)?
-    (?: (?P<number>{_NUMBER}) (?:\s?-\s?{_NUMBER})? \s?
+    (?: (?P<number>{_NUMBER}) (?:\s?[-/]\s?{_NUMBER})? \s?
         (?: (?P<prefix>[kmgt]) (?:b(?:it)?s?(?:ps|/s)? | (?:ig(?:abit)?|b)?e?) | bps | bit/s )
       | (?P<family>oc|stm|ds|t|e) [-\s]? (?P<level>\d{{1,3}}) c?
       | (?:gige|gbe|ge)
@@ -21,7 +21,7 @@ _GIGABIT_ETHERNET = 1000.0
 
 def speed_in_label(label: str) -> float | None:
     """Mbit/s. Speeds joined by `+` add up; of a range or of alternatives, the lowest counts."""
-    parts = [map(_mbps, _SPEED.finditer(part)) for part in label.lower().split("+")]
+    parts = [map(_mbps, _SPEED.finditer(part)) for part in label[:200].lower().split("+")]
     return sum(min(filter(None, speeds), default=0) for speeds in parts) or None
 
 

@@ -22,13 +22,14 @@ class Field:
     """A column that a reader looks for. Headings match whatever their case, blanks and underscores."""
 
     name: str
-    aliases: tuple[str, ...] = ()  # lower-case letters only, the most telling first
+    aliases: str = ""  # other names, the most telling first; `_` stands for a heading that is only a unit
     quantity: Quantity | None = None  # lets the heading add a unit, as in `Capacity (Gbps)`
 
     def match(self, heading: str) -> tuple[int, str] | None:
         """Which of the names the heading has, and its unit."""
         squeezed = re.sub(r"[\s_.#()\[\]-]", "", heading)
-        for rank, alias in enumerate((self.name.replace("_", ""), *self.aliases)):
+        for rank, alias in enumerate((self.name, *self.aliases.split())):
+            alias = alias.replace("_", "")
             unit = squeezed[len(alias) :]
             if not squeezed or squeezed[: len(alias)].lower() != alias:
                 continue
@@ -116,11 +117,11 @@ def read_under(source: Source, header: Header) -> Table:
 
 
 def _scorer(fields: Sequence[Field]) -> Callable[[list[str]], int]:
+    """A header names at least two fields. One letter counts half, as `A,B` may well be a row."""
+
     def score(cells: list[str]) -> int:
-        named = sum(
-            any(field.match(cell) for field in fields) for cell in cells[:200] if cell[:1] not in "0123456789"
-        )
-        return named if named > 1 else 0
+        points = sum(min(len(cell), 2) for cell in cells[:200] if any(field.match(cell) for field in fields))
+        return points if points >= 4 else 0
 
     return score
 

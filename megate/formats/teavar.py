@@ -14,19 +14,14 @@ from megate.model import Topology
 
 NAME = "TeaVaR folder"
 _KBPS = RATE.units["kbps"]  # TeaVaR's own reader divides by 1000
+_LINE_OF_NUMBERS = re.compile(rb"\s*+(?:[-+.\deE]++ [ \t]*+){3}[-+.\deE \t]++(?:[\r\n]|$)")
 
 
 def recognises(source: Source) -> bool:
-    """A folder, its `topology.txt`, or lines of blank-separated numbers that each fill a square."""
+    """A folder, its `topology.txt`, or a `demand.txt`: numbers with spaces between them."""
     if not source.data:
         return any(source.path.glob("topology.txt*"))
-    numbers = (
-        source.data.lstrip().split(b"\n", 1)[0].split(b"\r", 1)[0]
-        if source.head.lstrip()[:1].isdigit()
-        else b""
-    )
-    is_series = b" " in numbers and not re.search(rb"[^-+.\deE\s]", numbers)
-    return is_series or _is_topology_file(source)
+    return bool(_LINE_OF_NUMBERS.match(source.data)) or _is_topology_file(source)
 
 
 def read_network(source: Source) -> Network:

@@ -1,0 +1,30 @@
+import json
+
+from megate.formats import read_flows, read_topology
+from tests.formats.support import SAMPLES
+from tests.support import run
+
+ISLANDS = "from,to,capacity\n<script>,B,10G\nC,D,\n"
+
+
+def test_inspect(saved, tmp_path):
+    path = saved(ISLANDS)
+    summary = json.loads(run("megate", "inspect", path, "--assume", "capacity=1G", "--json").stdout)
+    assert (summary["sites"], summary["links"], summary["components"]) == (4, 4, 2)
+    assert summary["capacity_mbps"] == {"min": 1000, "max": 10000}
+    shown = run("megate", "inspect", path, "-o", tmp_path / "native.json").stdout
+    assert "<script>" in shown
+    assert "No capacity on 1 of 2 links: assumed 10 Gbit/s" in shown
+    assert read_topology(tmp_path / "native.json").link_count == 4
+
+
+def test_bad_input_exits_2():
+    done = run("megate", "inspect", SAMPLES / "flows.csv", "--json")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "flows.csv: this is a table of flows" in done.stderr
+
+
+def test_generate(tmp_path):
+    done = run("megate", "generate", "b4", "--endpoints", 300, "--load", 2, "-o", tmp_path / "flows.csv")
+    assert "assumed 1 ms" in done.stderr
+    assert len(read_flows(tmp_path / "flows.csv", read_topology("b4"))) == 300
