@@ -41,6 +41,7 @@ def command(
     from megate.database import embedded
     from megate.database.address import embedded_folder, find_database
     from megate.database.client import Client
+    from megate.planning import compile_kernels
     from megate.schemes import find_scheme
 
     find_scheme(scheme)
@@ -55,6 +56,8 @@ def command(
             server = stack.enter_context(embedded.serving(folder))
         database = find_database(db)
         client = stack.enter_context(Client(database))
+        if scheme == DEFAULT_SCHEME:
+            compile_kernels()  # now, and not while a link is down
         lease = stack.enter_context(Lease(database, config_file.inventory.config.lease_seconds))
         controller = Controller(config_file, client, lease, scheme, options)
         if listen:

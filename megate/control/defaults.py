@@ -17,7 +17,7 @@ class DefaultTrees:
     """Class 1 takes the lowest latency, class 2 the fewest hops, and class 3 the largest links."""
 
     def __init__(self, inventory: Inventory, topology: Topology) -> None:
-        self._topology, self._graph = topology, graph_of(topology)
+        self._topology, graph = topology, graph_of(topology)
         self._numbers = inventory.site_numbers.astype("<u2").tobytes()
         self._prefixes = b"".join(
             PREFIX_ROW.pack(site, prefix.network_address.packed, prefix.prefixlen)
@@ -26,9 +26,8 @@ class DefaultTrees:
         self._entered_by = np.full((3, len(topology.sites), len(topology.sites)), _NO_LINK, np.int32)
         for at, weight in enumerate(_weights(topology)):
             for source in np.unique(inventory.host_site).tolist():
-                distance, entered_by = shortest_tree(self._graph, weight, source)
-                reached = (distance > 0) & (distance < np.inf)
-                self._entered_by[at, source, reached] = entered_by[reached]
+                _, entered_by, reached = shortest_tree(graph, weight, source)
+                self._entered_by[at, source, reached[1:]] = entered_by[reached[1:]]
 
     def record(self, site: int) -> Defaults:
         parent_by_link = np.append(self._topology.link_src, NO_PARENT).astype("<u2")

@@ -170,9 +170,22 @@ def _open_socket(address: Address, node: Node, timeout: float) -> socket.socket:
     if isinstance(node, Path):
         return _open_unix_socket(node, timeout)
     context = None if address.tls is None else _tls_context(**address.tls)
-    plain = socket.create_connection((node[0].encode("idna"), node[1]), timeout)  # type: ignore[arg-type]
+    plain = _open_tcp_socket(node, timeout)
     plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return context.wrap_socket(plain, server_hostname=node[0]) if context else plain
+
+
+def _open_tcp_socket(node: tuple[str, int], timeout: float) -> socket.socket:
+    if not node[0].replace(".", "").isdecimal():
+        return socket.create_connection(node, timeout)
+    opened = socket.socket()  # an IPv4 address needs no resolver, which would be much of a poll's cost
+    try:
+        opened.settimeout(timeout)
+        opened.connect(node)
+    except OSError:
+        opened.close()
+        raise
+    return opened
 
 
 def _open_unix_socket(path: Path, timeout: float) -> socket.socket:

@@ -24,6 +24,7 @@ from tests.support import program
 NUMBERS = {"A": 11, "B": 12, "C": 13, "D": 14}
 VIA_B, VIA_C = (12, 14), (13, 14)
 VNI = 7
+GROUP_WRITE = b"redis.call('PUBLISH'"  # only the script that writes a group has this
 
 
 def diamond(narrow=100):
@@ -160,10 +161,10 @@ class Rig(ExitStack):
 class Relay(ExitStack):
     """Stands between a client and a server on loopback, and can cut the line or stall it."""
 
-    def __init__(self, server_port):
+    def __init__(self, server):
         super().__init__()
         self.connected, self.holding, self.release = True, threading.Event(), threading.Event()
-        self._server, self._marker, self._skip = ("127.0.0.1", server_port), None, 0
+        self._server, self._marker, self._skip = server, None, 0
         listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
         self.port = listener.getsockname()[1]
         self.callback(listener.shutdown, socket.SHUT_RDWR)
