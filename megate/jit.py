@@ -23,7 +23,16 @@ _MOST_CHUNKS = 16
 
 def kernel(function: Function) -> Function:
     """Compile on first use and keep the machine code on disk."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    return _compiled(function)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel for hot loops to call. It allocates nothing, so it can skip counting array references."""
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Function, **flags: bool) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
     try:
         compiled.enable_caching()
     except RuntimeError:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar
+from typing import Literal, TypedDict, TypeVar
 
 import msgspec
 
@@ -16,9 +16,21 @@ DEFAULT_TUNNELS = 4
 _MOST_TUNNELS = 64
 
 
+class OptionValues(TypedDict, total=False):
+    """The keyword arguments of `megate.solve`; docs/solving.md explains each."""
+
+    tunnels: int | Literal["auto"] | None
+    disjoint: bool
+    stretch: tuple[float, float, float]
+    gap: float
+    time_limit: float | None
+    seed: int
+    settings: Mapping[str, object]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments of `megate.solve`; docs/solving.md explains each."""
+    """The same, checked and with their defaults."""
 
     tunnels: int | Literal["auto"] | None = None  # None: auto where the scheme can, else 4
     disjoint: bool = False

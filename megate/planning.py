@@ -2,15 +2,16 @@
 
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import pyarrow as pa
 
 from megate.errors import InputError
 from megate.jit import kernel
-from megate.model import CLASSES, Flows, Paths, Plan, Topology
+from megate.model import CLASSES, Flows, Paths, Plan, Topology, Tunnels
 from megate.model.arrays import Bools, Floats, Ints
-from megate.options import DEFAULT_SCHEME, Options
+from megate.options import DEFAULT_SCHEME, Options, OptionValues
 from megate.schemes import check_settings, find_scheme
 from megate.solving.check import check_plan
 from megate.solving.previous import carry_over, moved_share
@@ -25,9 +26,9 @@ def solve(
     *,
     previous: Plan | None = None,
     progress: Progress = lambda _: None,
-    **options: Any,
+    **options: Unpack[OptionValues],
 ) -> Plan:
-    """Give each flow one path, and check the result. `options` are the fields of `Options`.
+    """Give each flow one path, and check the result.
 
     With `previous`, `details["moved"]` is the share of traffic whose path changed.
     """
@@ -52,12 +53,20 @@ def solve(
     progress("checking the plan")
     check_plan(plan, tunnels if chosen.whole_flows_in_class_order else None)
     details = plan.details | ({"moved": moved_share(before, plan)} if before else {})
-    satisfied = plan.satisfied  # rounding can leave it a hair above the bound
+    if stranded := _count_stranded(flows, wanted, tunnels):
+        details["unreachable_flows"] = stranded
+    # The margin covers rounding, which could leave the bound a hair under what is satisfied.
     bound = None if plan.upper_bound is None else min(1.0, plan.upper_bound * (1 + 1e-8))
-    if bound is not None and satisfied == 1:
-        bound = 1.0
     seconds = {"tunnels": found - started, "solve": time.monotonic() - found}
     return replace(plan, scheme=scheme, upper_bound=bound, details=details, seconds=seconds)
+
+
+def compile_kernels() -> None:
+    """Compile, or load from disk, all that the default scheme may need, so that no later plan waits."""
+    ring = Topology.from_links([(a, b, 10, 1) for a, b in ("AB", "BC", "CD", "DA", "AC")])
+    names, site = pa.array(np.arange(24)), np.arange(24) % 4
+    flows = Flows(names, names, site, (site + 2) % 4, np.linspace(5, 9, 24), np.arange(24) // 8 + 1)
+    solve(ring.with_failed([("A", "B")]), flows, previous=solve(ring, flows, tunnels=1))
 
 
 def _pairs_with_flows(topology: Topology, flows: Flows) -> Bools:
@@ -81,6 +90,13 @@ def _mark_pairs(src: Ints, dst: Ints, mbps: Floats, qos: Ints, wanted: Bools) ->
             return flow
         wanted[src[flow], dst[flow]] = True
     return -1
+
+
+def _count_stranded(flows: Flows, wanted: Bools, tunnels: Tunnels) -> int:
+    """Flows between sites that no path joins."""
+    cut_off, served = wanted & ~np.eye(len(wanted), dtype=np.bool_), np.diff(tunnels.first) > 0
+    cut_off[tunnels.src[served], tunnels.dst[served]] = False
+    return int(np.count_nonzero(cut_off[flows.src_site, flows.dst_site])) if cut_off.any() else 0
 
 
 def _with_local_flows(plan: Plan) -> Plan:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from megate.model import Paths, Tunnels
-from megate.model.arrays import Floats, Ints
+from megate.model.arrays import Floats, Ints, sum_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +17,10 @@ class Allocation:
     bound: float | None = None  # no allocation carries more Mbit/s
     prices: Floats | None = None  # of the links
     held: Ints | None = None  # for each flow, the tunnel that it is on now, or NO_PATH
+
+    @property
+    def by_pair(self) -> Floats:
+        return sum_by(self.tunnels.pair_of_path, self.mbps, len(self.tunnels))
 
 
 def within_capacity(paths: Paths, mbps: Floats, capacity: Floats) -> Floats:
@@ -36,6 +40,5 @@ def price_bound(demand: Floats, cheapest: Floats, capacity: Floats, prices: Floa
 
 def least_by_pair(tunnels: Tunnels, per_path: Floats) -> Floats:
     """For each pair, the least of a value over its tunnels; infinite if it has none."""
-    least = np.full(len(tunnels), np.inf)
-    np.minimum.at(least, tunnels.pair_of_path, per_path)
-    return least
+    least = np.minimum.reduceat(np.append(per_path, np.inf), tunnels.first[:-1])
+    return np.where(np.diff(tunnels.first) > 0, least, np.inf)

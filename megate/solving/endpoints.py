@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from megate.jit import kernel
+from megate.jit import inner_kernel, kernel
 from megate.model import NO_PATH, Tunnels
-from megate.model.arrays import Floats, Ints, offsets_of
-from megate.solving.allocation import Allocation, least_by_pair
+from megate.model.arrays import Bools, Floats, Ints, offsets_of
+from megate.solving.allocation import Allocation
 from megate.solving.fastssp import ROUNDING, pack
 from megate.solving.problem import Demand
 
@@ -23,7 +23,7 @@ class Placement:
 
     @property
     def carried(self) -> float:
-        return float(self.demand.flow_mbps.sum(where=self.tunnel_of_flow != NO_PATH))
+        return float(tunnel_load(self.tunnel_of_flow, self.demand.flow_mbps, len(self.tunnels.paths)).sum())
 
 
 def place_flows(demand: Demand, allocation: Allocation, capacity: Floats) -> Placement:
@@ -53,25 +53,29 @@ def _used_by_weight(tunnels: Tunnels, mbps: Floats, demand: Demand) -> tuple[Int
     return offsets_of(counts), used
 
 
-def fit_leftovers(placement: Placement) -> None:
+def fit_leftovers(placement: Placement, wanted: Bools | None = None) -> None:
     """Give each flow without a tunnel, largest first, the lightest of its pair's that has room for it.
 
-    Afterwards no refused flow fits on any tunnel, so a lower class cannot take what it could have used.
+    Flows of `wanted` pairs go first. Afterwards no refused flow fits on any tunnel, so a lower class
+    cannot take what it could have used.
     """
     demand, tunnels, paths = placement.demand, placement.tunnels, placement.tunnels.paths
     waiting = np.flatnonzero(placement.tunnel_of_flow == NO_PATH)
-    widest = -least_by_pair(tunnels, -paths.bottleneck(np.maximum(placement.room, 0.0)))
-    waiting = waiting[demand.flow_mbps[waiting] <= widest[demand.flow_pair[waiting]] * ROUNDING]
-    _fit(
-        waiting[np.argsort(-demand.flow_mbps[waiting], kind="stable")],
-        demand.flow_pair,
-        demand.flow_mbps,
+    size = demand.flow_mbps[waiting]
+    # A float's leading 16 bits order it to within 1%, and NumPy sorts 16-bit keys in linear time.
+    rank = (size.astype(np.float32).view(np.uint32) >> 16).astype(np.uint16)
+    if wanted is not None:
+        rank |= wanted[demand.flow_pair[waiting]].astype(np.uint16) << 15
+    order = np.argsort(~rank, kind="stable")
+    waiting = waiting[order]
+    placement.tunnel_of_flow[waiting] = _fit(
+        demand.flow_pair[waiting],
+        size[order],
         tunnels.first,
         paths.offsets,
         paths.links,
         demand.link_weight,
         placement.room,
-        placement.tunnel_of_flow,
     )
 
 
@@ -83,39 +87,36 @@ def tunnel_load(tunnel_of_flow: Ints, size: Floats, tunnel_count: int) -> Floats
     return load[:tunnel_count]
 
 
-@kernel
+@inner_kernel
 def lightest_with_room(
     size: float, start: int, stop: int, offsets: Ints, links: Ints, link_weight: Floats, room: Floats
-) -> int:
-    """The best of the tunnels `start` up to `stop` for a flow of this size, or NO_PATH."""
-    best, best_weight = NO_PATH, np.inf
+) -> tuple[int, float]:
+    """The best of tunnels `start` up to `stop` for a flow of this size, or NO_PATH; and the most room."""
+    best, best_weight, widest = NO_PATH, np.inf, 0.0
     for tunnel in range(start, stop):
-        weight = 0.0
+        weight, width = 0.0, np.inf
         for at in range(offsets[tunnel], offsets[tunnel + 1]):
-            if size > max(room[links[at]], 0.0) * ROUNDING:
-                weight = np.inf
-                break
-            weight += link_weight[links[at]]
-        if weight < best_weight:
+            weight, width = weight + link_weight[links[at]], min(width, room[links[at]])
+        width = max(width, 0.0) * ROUNDING
+        widest = max(widest, width)
+        if size <= width and weight < best_weight:
             best, best_weight = tunnel, weight
-    return best
+    return best, widest
 
 
 @kernel
 def _fit(
-    waiting: Ints,
-    pair: Ints,
-    size: Floats,
-    first: Ints,
-    offsets: Ints,
-    links: Ints,
-    link_weight: Floats,
-    room: Floats,
-    chosen: Ints,
-) -> None:
-    for flow in waiting:
-        start, stop = first[pair[flow]], first[pair[flow] + 1]
-        chosen[flow] = lightest_with_room(size[flow], start, stop, offsets, links, link_weight, room)
-        if chosen[flow] != NO_PATH:
-            for at in range(offsets[chosen[flow]], offsets[chosen[flow] + 1]):
-                room[links[at]] -= size[flow]
+    pairs: Ints, sizes: Floats, first: Ints, offsets: Ints, links: Ints, link_weight: Floats, room: Floats
+) -> Ints:
+    chosen, widest = np.empty(len(pairs), np.int32), np.full(len(first), np.inf)  # room only shrinks
+    for flow, pair in enumerate(pairs):
+        chosen[flow], size = NO_PATH, sizes[flow]
+        if size <= widest[pair]:
+            tunnel, widest[pair] = lightest_with_room(
+                size, first[pair], first[pair + 1], offsets, links, link_weight, room
+            )
+            if tunnel != NO_PATH:
+                chosen[flow] = tunnel
+                for at in range(offsets[tunnel], offsets[tunnel + 1]):
+                    room[links[at]] -= size
+    return chosen

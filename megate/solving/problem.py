@@ -24,7 +24,7 @@ _LATENCY_BESIDE_COST = 1e-3  # to class 3, latency only breaks ties in cost
 class Demand:
     """Flows merged by site pair (the paper's SiteMerge). Flows that no tunnel serves are left out."""
 
-    qos: int | None
+    qos: int  # 0 when the classes are merged
     tunnels: Tunnels  # of the pairs that have flows
     mbps: Floats  # of each pair
     link_weight: Floats  # what these flows want little of; a tunnel's weight is the sum over its links
@@ -65,7 +65,7 @@ class Problem:
             rows, flows.src_site, flows.dst_site, flows.mbps, self.pair_table, len(self.tunnels)
         )
         weight = link_weight(self.topology, qos)
-        return Demand(qos, self.tunnels.take(pairs), mbps, weight, rows, flow_pair, flow_mbps)
+        return Demand(qos or 0, self.tunnels.take(pairs), mbps, weight, rows, flow_pair, flow_mbps)
 
 
 def link_weight(topology: Topology, qos: int | None) -> Floats:

@@ -29,7 +29,7 @@ def two_stages(
         allocation = site_stage(demand, room)
         problem.progress(f"class {qos}: endpoints")
         placement = place_flows(demand, allocation, room)
-        fit_leftovers(placement)
+        fit_leftovers(placement, allocation.by_pair > 0)
         if improve:
             improve(placement, allocation)
         room = np.maximum(placement.room, 0.0)
@@ -42,7 +42,8 @@ def two_stages(
         if allocation.prices is not None:
             prices[qos] = allocation.prices
     proven = [bound for bound in bounds if bound is not None]
-    bound = sum(proven) / (float(flows.mbps.sum()) or 1.0) if len(proven) == len(bounds) else None
+    demanded = float(flows.mbps.sum())
+    bound = None if len(proven) < len(bounds) else sum(proven) / demanded if demanded else 1.0
     return Plan(
         problem.topology,
         flows,

@@ -30,10 +30,13 @@ def graph_of(topology: Topology) -> Graph:
 
 
 @kernel
-def shortest_tree(graph: Graph, weight: Floats, source: int) -> tuple[Floats, Ints]:
-    """Each site's distance from the source, and the link that enters it. Infinite weight bars a link."""
+def shortest_tree(graph: Graph, weight: Floats, source: int) -> tuple[Floats, Ints, Ints]:
+    """Each site's distance and the link that enters it, and the sites reached, nearest first.
+
+    Infinite weight bars a link.
+    """
     distance = np.full(len(graph.out_first) - 1, np.inf)
-    entered_by = np.empty(len(distance), np.int64)
+    entered_by, order, settled = np.empty(len(distance), np.int64), np.empty(len(distance), np.int64), 0
     keys, sites = np.empty(len(weight) + 1), np.empty(len(weight) + 1, np.int64)
     distance[source] = 0.0
     size = push(keys, sites, 0, 0.0, source)
@@ -42,13 +45,14 @@ def shortest_tree(graph: Graph, weight: Floats, source: int) -> tuple[Floats, In
         size = pop(keys, sites, size)
         if reached > distance[site]:
             continue
+        order[settled], settled = site, settled + 1
         for at in range(graph.out_first[site], graph.out_first[site + 1]):
             link = graph.out_links[at]
             far, through = graph.link_dst[link], reached + weight[link]
             if through < distance[far]:
                 distance[far], entered_by[far] = through, link
                 size = push(keys, sites, size, through, far)
-    return distance, entered_by
+    return distance, entered_by, order[:settled]
 
 
 @kernel

@@ -1,10 +1,10 @@
 """A binary min-heap in two arrays, for kernels: the first entry is `keys[0]`, `items[0]`."""
 
-from megate.jit import kernel
+from megate.jit import inner_kernel
 from megate.model.arrays import Floats, Ints
 
 
-@kernel
+@inner_kernel
 def push(keys: Floats, items: Ints, size: int, key: float, item: int) -> int:
     """Add to a binary heap of `size` entries; return its new size."""
     at = size
@@ -15,7 +15,7 @@ def push(keys: Floats, items: Ints, size: int, key: float, item: int) -> int:
     return size + 1
 
 
-@kernel
+@inner_kernel
 def pop(keys: Floats, items: Ints, size: int) -> int:
     """Remove the heap's first entry; return its new size."""
     size -= 1

@@ -17,12 +17,13 @@ def extended(tunnels: Tunnels, paths: Paths, pair: Ints, keep: Ints | None = Non
     """Put new paths behind their pairs' tunnels, dropping old tunnels that are not in `keep`.
 
     Also return the new position of each old tunnel, then of each added path; NO_PATH if dropped.
+    A last entry maps NO_PATH to itself.
     """
     old_count = len(tunnels.paths)
     kept = np.arange(old_count) if keep is None else keep
     owner = np.concatenate([tunnels.pair_of_path[kept], pair])
     order = np.concatenate([kept, old_count + np.arange(len(paths))])[np.argsort(owner, kind="stable")]
-    position = np.full(old_count + len(paths), NO_PATH, np.int32)
+    position = np.full(old_count + len(paths) + 1, NO_PATH, np.int32)
     position[order] = np.arange(len(order))
     first = offsets_of(np.bincount(owner, minlength=len(tunnels)))
     merged = Paths.concatenate([tunnels.paths, paths]).take(order)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from megate.jit import in_chunks, kernel
+from megate.jit import in_chunks, inner_kernel, kernel
 from megate.model import Paths, Tunnels
 from megate.model.arrays import Bools, Floats, Ints, offsets_of
 from megate.tunnels.graph import Graph, shortest_tree, with_room
@@ -80,7 +80,7 @@ def _search_pairs(
     return hops, found[:used]
 
 
-@kernel
+@inner_kernel
 def _fill_slots(
     graph: Graph, weight: Floats, ahead: Floats, source: int, target: int, disjoint: bool, work: _Work
 ) -> None:
@@ -115,7 +115,7 @@ def _fill_slots(
     work.barred_link[:] = False
 
 
-@kernel
+@inner_kernel
 def _bar_earlier_forks(slot: int, fork: int, work: _Work) -> None:
     """Bar the next link of each earlier path that is the same as this one up to the fork."""
     for earlier in range(slot):
@@ -126,7 +126,7 @@ def _bar_earlier_forks(slot: int, fork: int, work: _Work) -> None:
             work.barred_link[work.route[earlier, fork]] = True
 
 
-@kernel
+@inner_kernel
 def _finish_draft(
     graph: Graph, weight: Floats, ahead: Floats, source: int, start: int, shared: float, work: _Work
 ) -> None:
@@ -159,7 +159,7 @@ def _finish_draft(
         behind[work.touched[at]] = np.inf
 
 
-@kernel
+@inner_kernel
 def _file_draft(graph: Graph, source: int, start: int, length: float, work: _Work) -> None:
     k = len(work.hops) - 1
     hops, site = work.fork[k], source
@@ -179,7 +179,7 @@ def _file_draft(graph: Graph, source: int, start: int, length: float, work: _Wor
     _copy_slot(k, slot, work)
 
 
-@kernel
+@inner_kernel
 def _copy_slot(origin: int, slot: int, work: _Work) -> None:
     work.hops[slot], work.length[slot], work.fork[slot] = (
         work.hops[origin],

@@ -1,0 +1,139 @@
+"""megate solve"""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from megate.cli.common import JsonOption, TopologyArgument, print_json
+from megate.cli.inputs import (
+    AssumeOption,
+    FlowsArgument,
+    MatrixOption,
+    SplitOption,
+    load_flows,
+    load_topology,
+)
+from megate.cli.solver_options import (
+    FailOption,
+    SchemeOption,
+    SeedOption,
+    SetOption,
+    TimeLimitOption,
+    TunnelsOption,
+    progress_line,
+    solver_options,
+)
+from megate.errors import InputError
+from megate.options import DEFAULT_SCHEME, Options
+from megate.schemes import find_scheme
+
+if TYPE_CHECKING:
+    from megate.model import Plan
+
+
+def command(
+    topology: TopologyArgument,
+    flows: FlowsArgument,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PLAN", help="Write the plan: .csv or .parquet.")
+    ] = None,
+    scheme: SchemeOption = DEFAULT_SCHEME,
+    tunnels: TunnelsOption = None,
+    disjoint: Annotated[bool, typer.Option("--disjoint", help="A pair's tunnels share no link.")] = False,
+    stretch: Annotated[
+        tuple[float, float, float],
+        typer.Option(help="For each class, the most latency of a path that auto adds ÷ the pair's least."),
+    ] = Options.stretch,
+    gap: Annotated[float, typer.Option(help="Stop this near the proven bound.")] = Options.gap,
+    time_limit: TimeLimitOption = None,
+    fail: FailOption = None,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="PLAN", help="Start from this plan, and move as little as pays.")
+    ] = None,
+    seed: SeedOption = 0,
+    settings: SetOption = None,
+    assume: AssumeOption = None,
+    split: SplitOption = 1,
+    matrix: MatrixOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Give each flow one path.
+
+    Example: megate solve b4 flows.csv -o plan.csv
+    """
+    from megate.formats import Assume, read_plan, write_plan
+    from megate.planning import solve
+
+    find_scheme(scheme)
+    options = solver_options(
+        tunnels, settings, disjoint=disjoint, stretch=stretch, gap=gap, time_limit=time_limit, seed=seed
+    )
+    if (
+        output
+        and output.exists()
+        and any(read.exists() and output.samefile(read) for read in (flows, Path(topology)))
+    ):
+        raise InputError("the plan would replace an input; choose another name", output)
+    with progress_line() as progress:
+        started = time.monotonic()
+        network = load_topology(topology, assume)
+        demands = load_flows(flows, network, assume, split, matrix)
+        before = read_plan(previous, network, Assume.parse(assume or ())) if previous else None
+        network = network.with_failed(map(network.parse_link, fail or ()))
+        read = time.monotonic() - started
+        plan = solve(network, demands, scheme, previous=before, progress=progress, **options)
+        progress("writing")
+        started = time.monotonic()
+        if output:
+            write_plan(plan, output)
+        written = time.monotonic() - started
+    summary = _summary(plan) | {"seconds": {"read": read, **plan.seconds, "write": written}}
+    if as_json:
+        print_json(summary)
+    else:
+        _print(summary, plan)
+
+
+def _summary(plan: "Plan") -> dict[str, Any]:
+    import numpy as np
+
+    from megate.model import NO_PATH
+    from megate.model.arrays import sum_by
+
+    flows, latency = plan.flows, np.append(plan.paths.total(plan.topology.latency_ms), 0.0)
+    columns = flows.mbps, plan.rate_mbps, plan.rate_mbps * latency[plan.path_of_flow]
+    demanded, granted, delay = (sum_by(flows.qos, column, 4) for column in columns)
+    classes = {
+        str(qos): {
+            "mbps": demanded[qos],
+            "satisfied": granted[qos] / demanded[qos],
+            "latency_ms": delay[qos] / granted[qos] if granted[qos] else None,
+        }
+        for qos in np.flatnonzero(demanded)
+    }
+    return plan.details | {
+        "scheme": plan.scheme,
+        "flows": len(flows),
+        "unplaced": int(np.count_nonzero(plan.path_of_flow == NO_PATH)),
+        "satisfied": plan.satisfied,
+        "upper_bound": plan.upper_bound,
+        "classes": classes,
+        "assumptions": plan.topology.assumptions,
+    }
+
+
+def _print(summary: dict[str, Any], plan: "Plan") -> None:
+    bound = "" if plan.upper_bound is None else f" (proven bound {plan.upper_bound:.2%})"
+    print(f"{summary['flows']:,} flows on {plan.topology.name}, scheme {plan.scheme}")
+    print(f"satisfied  {plan.satisfied:.2%}{bound}; {summary['unplaced']:,} flows unplaced")
+    for qos, row in summary["classes"].items():
+        latency = "" if row["latency_ms"] is None else f", mean latency {row['latency_ms']:.2f} ms"
+        print(f"class {qos}    {row['satisfied']:.2%} of {row['mbps']:,.0f} Mbit/s{latency}")
+    for name, value in plan.details.items():
+        if name == "moved":
+            print(f"moved      {value:.2%} of traffic")
+        elif not isinstance(value, dict | list | tuple):
+            print(f"{name.replace('_', ' '):10} {value:{'.6g' if isinstance(value, float) else ''}}")
+    print("seconds   ", ", ".join(f"{step} {took:.2f}" for step, took in summary["seconds"].items()))

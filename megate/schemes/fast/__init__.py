@@ -1,0 +1,51 @@
+"""The default scheme: the paper's two stages, with a site solver made for this LP."""
+
+import time
+
+from megate.model import CLASSES, NO_PATH, Plan
+from megate.model.arrays import Floats
+from megate.schemes.fast.columns import PathFinder
+from megate.schemes.fast.detours import add_detours
+from megate.schemes.fast.sites import SiteSolver, Start
+from megate.schemes.fast.swaps import swap_flows
+from megate.schemes.fast.warm import warm_start
+from megate.solving.allocation import Allocation
+from megate.solving.endpoints import Placement, fit_leftovers
+from megate.solving.problem import Demand, Problem
+from megate.solving.stages import two_stages
+
+_TOLL = 0.25  # when re-planning, a swap must gain this share of the traffic that it disturbs
+
+
+def plan(problem: Problem) -> Plan:
+    options, previous = problem.options, problem.previous
+
+    def finder_for(demand: Demand) -> PathFinder | None:
+        if options.tunnels != "auto":
+            return None
+        return PathFinder.for_pairs(problem.topology, demand.tunnels, options.stretch[demand.qos - 1])
+
+    def site_stage(demand: Demand, capacity: Floats) -> Allocation:
+        finder = finder_for(demand)
+        start = warm_start(demand, previous, finder) if previous else Start(demand.tunnels)
+        classes_left = sum(qos >= demand.qos for qos in CLASSES)
+        return SiteSolver(demand, capacity, start, finder, options.seed).solve(
+            options.gap,
+            deadline=time.monotonic() + problem.seconds_left / classes_left,
+            report=lambda gap: problem.progress(f"class {demand.qos}: within {gap:.2%} of the bound"),
+        )
+
+    def improve(placement: Placement, allocation: Allocation) -> None:
+        def worthwhile() -> bool:
+            if not problem.seconds_left or placement.tunnel_of_flow.min() != NO_PATH:
+                return False
+            all_may_fit = allocation.bound == float(placement.demand.mbps.sum())
+            return all_may_fit or placement.carried < (1 - 2 * options.gap) * float(allocation.mbps.sum())
+
+        if worthwhile() and (finder := finder_for(placement.demand)):
+            add_detours(placement, finder)
+        if worthwhile():
+            swap_flows(placement, _TOLL if previous else 0.0, options.seed)
+            fit_leftovers(placement)
+
+    return two_stages(problem, site_stage, improve)

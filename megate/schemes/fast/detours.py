@@ -1,0 +1,43 @@
+"""For `--tunnels auto`: refused flows may take any allowed path that still has room."""
+
+import numpy as np
+
+from megate.model import NO_PATH, Paths, Tunnels
+from megate.model.arrays import offsets_of
+from megate.schemes.fast.columns import PathFinder
+from megate.solving.endpoints import Placement, fit_leftovers
+from megate.tunnels.merge import extended
+
+_MOST_ROUNDS = 10
+
+
+def add_detours(placement: Placement, finder: PathFinder) -> None:
+    """Search with room for the largest refused flow; when that finds nothing, for much smaller ones."""
+    demand, chosen, pair_count = placement.demand, placement.tunnel_of_flow, len(placement.tunnels)
+    found, owners, count = [], [], len(placement.tunnels.paths)
+    needed = np.inf
+    for _ in range(_MOST_ROUNDS):
+        refused = np.flatnonzero((chosen == NO_PATH) & (demand.flow_mbps <= needed))
+        if not len(refused):
+            break
+        needed = demand.flow_mbps[refused].max()
+        to_beat = np.zeros(pair_count)
+        to_beat[demand.flow_pair[refused]] = np.inf
+        paths, pairs = finder.better(np.where(placement.room >= needed, demand.link_weight, np.inf), to_beat)
+        if not len(paths):
+            needed /= 3
+            continue
+        first = offsets_of(np.bincount(pairs, minlength=pair_count))
+        offered = Tunnels(placement.tunnels.src, placement.tunnels.dst, first, paths)
+        trial = Placement(demand, offered, chosen.copy(), placement.room)
+        fit_leftovers(trial)
+        placed = np.flatnonzero(trial.tunnel_of_flow != chosen)
+        chosen[placed] = count + trial.tunnel_of_flow[placed]
+        found.append(paths)
+        owners.append(pairs)
+        count += len(paths)
+    if found:
+        placement.tunnels, position = extended(
+            placement.tunnels, Paths.concatenate(found), np.concatenate(owners)
+        )
+        placement.tunnel_of_flow = position[chosen]
