@@ -142,6 +142,10 @@ class Lab(Testbed):
 
     def trace_all(self, pairs: Sequence[Pair], seconds: float = _PROBE_SECONDS) -> list[Trace]:
         """Trace flows together. A flow whose plan changes under the probes is traced again."""
+        state = self.state
+        for src, dst in pairs:
+            if state.find(src).instance.site == state.find(dst).instance.site:
+                raise InputError(f"{src} and {dst} share a host, so their packets never enter the WAN")
         traces: dict[Pair, Trace] = {}
 
         def all_traced() -> bool:

@@ -14,6 +14,8 @@ from emulator.sandbox import Sandbox
 from emulator.state import State
 from pyagent.router.config import Port, Route, RouterConfig, write_config
 
+_START_SECONDS = 300  # P4 has to be compiled first
+
 # On a busy machine, time that a router waits for a CPU would show as delay on links. A kernel that
 # groups processes by session compares the groups' niceness, and not the processes'.
 _FIRST_FOR_THE_CPU = ("sh", "-c", 'echo -10 2>/dev/null >/proc/self/autogroup; exec nice -n -10 "$@"', "sh")
@@ -32,6 +34,12 @@ class Routers:
         """What became of the packets with a source route at a site; up to a second old."""
         return dict(self._status()["routers"][str(self._layout.site(site).number)]["counters"])
 
+    def start(self) -> None:
+        """Start the routers, and return once they forward."""
+        _status_file(self._sandbox).unlink(missing_ok=True)
+        self._daemon.start()
+        self._daemon.wait_for(lambda: self._status()["loads"], "the routers to start", _START_SECONDS)
+
     def reload(self) -> None:
         """Have the routes in the config files take effect."""
         loads = self._status()["loads"]
@@ -48,7 +56,7 @@ class Routers:
             seen = {(site, port) for site in routers for port, up in routers[site]["ports"].items() if not up}
             return bool(routers) and seen == down
 
-        self._daemon.wait_for(agreed, "the routers to see their links", timeout=300)  # P4 compiles first
+        self._daemon.wait_for(agreed, "the routers to see their links", _START_SECONDS)
 
     def _status(self) -> Any:
         try:

@@ -73,7 +73,7 @@ class Transfer:
 
     @property
     def collected(self) -> bool:
-        return self._delivery is not None
+        return self._process.stdout is None or self._process.stdout.closed
 
     def stop(self) -> Delivery:
         """Stop sending now."""
@@ -96,5 +96,6 @@ class Transfer:
         return self._delivery
 
     def abandon(self) -> None:
+        """Kill the sender, without asking what arrived."""
         with self._process:
             self._process.kill()

@@ -1,0 +1,237 @@
+"""A lab in which instances, links and daemons come and go. Needs root.
+
+Exits 1 on a wrong path, on a daemon that dies or whose memory or open files grow, on eBPF maps that
+do not empty again, and on anything that the lab leaves behind.
+"""
+
+import argparse
+import itertools
+import os
+import random
+import statistics
+import sys
+import time
+from collections import Counter, defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+import networkx as nx
+
+from emulator.lab import Instance, Lab, LabError
+from megate.database.client import DatabaseError
+from megate.errors import MegateError
+from pyagent.ebpf.syscall import Command, bpf
+from pyagent.host.dataplane import DataPlane
+from pyagent.host.pins import Pins
+
+HOSTS, FLOWS, MOST_FAILED = 4, 8, 2
+LINK_MBPS = 0.5
+IDLE_SECONDS = 5
+# A process may grow by a twentieth and this much, between the second and the last quarter of its life.
+SLACK = {"MB": 4, "open files": 8}
+FEWEST_SAMPLES = 12
+LRU_HASH = 9  # such maps are meant to fill up
+
+
+class Footprint:
+    """What a running lab holds on the machine, to be looked for once it is down."""
+
+    def __init__(self, lab):
+        self.name, self.paths = lab.name, (lab.folder, lab.sandbox.cgroup.path)
+        groups = lab.sandbox.cgroup.path.glob("**/cgroup.procs")
+        self.processes = {(pid, _started(pid)) for group in groups for pid in group.read_text().split()}
+        # The programs of a host's devices hold its maps, so these outlive a namespace that has leaked.
+        self.map_ids = {
+            _map_id(map) for site in lab.state.hosts for map in data_plane(lab, site).maps.values()
+        }
+
+    def left_behind(self):
+        mounts = Path("/proc/mounts").read_text().splitlines()
+        return [
+            *(str(path) for path in self.paths if path.exists()),
+            *(f"process {pid}" for pid, started in self.processes if started and _started(pid) == started),
+            *(f"mount {mount}" for mount in mounts if str(self.paths[0]) in mount),
+            *(f"eBPF map {number}" for number in self.map_ids if _map_exists(number)),
+        ]
+
+    def wait_until_gone(self):
+        """The kernel frees namespaces in the background. Returns what it never freed."""
+        with suppress(LabError):
+            Lab.wait_for(lambda: not self.left_behind(), "the lab to be gone")
+        return self.left_behind()
+
+
+def _started(pid):
+    """When a process started, which tells it from a later one with its number; None if it has ended."""
+    with suppress(OSError):
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return None if fields[0] == "Z" else fields[19]
+
+
+def _map_id(map):
+    return int(Path(f"/proc/self/fdinfo/{map.fd}").read_text().partition("map_id:")[2].split()[0])
+
+
+def _map_exists(number):
+    with suppress(FileNotFoundError):
+        os.close(bpf(Command.MAP_GET_FD_BY_ID, "I", number))
+        return True
+    return False
+
+
+def data_plane(lab, site):
+    return DataPlane(Pins(f"/proc/{lab.sandbox.pid(lab.host(site))}/root/sys/fs/bpf/megate"))
+
+
+def map_entries(lab):
+    entries = Counter()
+    for site in lab.state.hosts:
+        plane = data_plane(lab, site)
+        entries["routes in use"] += plane.active().routes
+        for name, map in plane.maps.items():
+            if map.shape.type != LRU_HASH:
+                entries[name] += sum(1 for _ in map.items())
+    return entries
+
+
+def growth(samples, slack):
+    """How much a series grew after warming up, if by more than is allowed."""
+    quarter = len(samples) // 4
+    early, late = statistics.median(samples[quarter : 2 * quarter]), statistics.median(samples[-quarter:])
+    return late - early if late > 1.05 * early + slack else 0
+
+
+class Soak:
+    def __init__(self, lab, chance):
+        self.lab, self.chance = lab, chance
+        self.transfers = {}
+        self.numbers = itertools.count()
+        self.samples = defaultdict(list)  # by daemon, process and measure
+        self.done = Counter()
+        self.problems = []
+
+    def run(self, seconds):
+        lab, started = self.lab, time.monotonic()
+        at_first = map_entries(lab)
+        for _ in range(FLOWS):
+            self.add_flow()
+        while (share := (time.monotonic() - started) / seconds) < 1 and not self.problems:
+            changes = [self.replace_flow, self.replace_flow, self.flip_link, self.cut_off_host]
+            if not 0.2 < share < 0.8:  # restarts would hide a leak, so the middle has none
+                changes += [self.restart_daemon] * 3
+            (change := self.chance.choice(changes))()
+            self.done[change.__name__] += 1
+            self.check(f"after {change.__name__} at {time.monotonic() - started:.0f} s")
+        busy = map_entries(lab)
+        while self.transfers:
+            self.remove_flow()
+        with suppress(LabError):
+            lab.wait_for(lambda: map_entries(lab) <= at_first, "the maps to empty", 120)
+        at_last = map_entries(lab)
+        print(f"map entries: {at_first.total()} at first, {busy.total()} in use, {at_last.total()} at last")
+        self.problems += [f"map {name} kept {count} entries" for name, count in (at_last - at_first).items()]
+        self.judge_growth()
+
+    def add_flow(self):
+        number, qos = next(self.numbers), self.chance.randint(1, 3)
+        pair = f"src{number}", f"dst{number}"
+        for name, site in zip(pair, self.chance.sample(self.lab.state.hosts, 2), strict=True):
+            self.lab.add_instance(Instance(name, site, qos))
+        # One in four is large enough to need a path of its own; those are UDP, which does not back off.
+        large = self.chance.random() < 0.25
+        mbps = LINK_MBPS * (0.55 if large else self.chance.uniform(0.02, 0.1))
+        self.transfers[pair] = self.lab.send(
+            *pair, mbps, "udp" if large else self.chance.choice(["udp", "tcp"])
+        )
+
+    def remove_flow(self):
+        pair = self.chance.choice(list(self.transfers))
+        self.transfers.pop(pair).abandon()
+        for name in pair:
+            self.lab.remove_instance(name)
+
+    def replace_flow(self):
+        self.remove_flow()
+        self.add_flow()
+
+    def flip_link(self):
+        failed = self.lab.state.failed
+        if len(failed) >= self.chance.randint(1, MOST_FAILED):
+            self.lab.restore(*self.chance.choice(failed))
+        else:
+            graph = nx.Graph(list(self.lab.topology.link_index))
+            graph.remove_edges_from(failed)
+            graph.remove_edges_from(list(nx.bridges(graph)))
+            self.lab.fail(*self.chance.choice(list(graph.edges)))
+
+    def cut_off_host(self):
+        host = self.lab.host(self.chance.choice(self.lab.state.hosts))
+        self.lab.cut_off(host)
+        self.flip_link()  # so that it has a plan to catch up with
+        self.lab.reconnect(host)
+
+    def restart_daemon(self):
+        daemon = self.lab.daemon(self.chance.choice(list(self.lab.state.daemons)))
+        self.chance.choice([daemon.kill, daemon.stop])()
+        if daemon.name == "routers":
+            self.lab.routers.start()
+        else:
+            daemon.start()
+        self.replace_flow()  # whose path only a working loop can deliver
+
+    def check(self, when):
+        lab = self.lab
+        for pair in self.transfers:
+            lab.wait_for(lambda: self.is_measured(pair), f"a plan for {pair} {when}")  # noqa: B023
+        traces = lab.trace_all(list(self.transfers))
+        self.done["packets traced"] += sum(trace.journeys.arrived.total() for trace in traces)
+        self.problems += [f"{when}: {trace}" for trace in traces if not trace.ok]
+        for daemon in map(lab.daemon, lab.state.daemons):
+            process = Path(f"/proc/{daemon.pid}")
+            kilobytes = int((process / "status").read_text().partition("RssAnon:")[2].split()[0])
+            self.samples[daemon.name, process.name, "MB"].append(kilobytes / 1024)
+            self.samples[daemon.name, process.name, "open files"].append(len(list(process.glob("fd/*"))))
+
+    def is_measured(self, pair):
+        with suppress(DatabaseError):
+            return (assignment := self.lab.assignment(*pair)) and assignment.kind != "default"
+
+    def judge_growth(self):
+        long_enough = {key: series for key, series in self.samples.items() if len(series) >= FEWEST_SAMPLES}
+        for (name, pid, measure), series in long_enough.items():
+            if measure == "MB":
+                print(f"{name:10} {series[0]:6.1f} to {series[-1]:6.1f} MB over {len(series)} checks")
+            if grown := growth(series, SLACK[measure]):
+                self.problems.append(f"{name} (process {pid}) grew by {grown:.0f} {measure}")
+        if short := set(self.lab.state.daemons) - {name for name, *_ in long_enough}:
+            print(f"too short a run to judge the memory of {', '.join(sorted(short))}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--router", choices=("scapy", "bpf", "p4"), default="bpf")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    chance = random.Random(arguments.seed)
+    anchors = [Instance(f"anchor{site}", str(site)) for site in chance.sample(range(12), HOSTS)]
+    with Lab.up(
+        "b4", anchors, router=arguments.router, mbps=LINK_MBPS, agent={"idle_seconds": IDLE_SECONDS}
+    ) as lab:
+        soak = Soak(lab, chance)
+        try:
+            soak.run(60 * arguments.minutes)
+        except MegateError as error:
+            soak.problems.append(str(error))
+        if soak.problems:
+            for name in lab.state.daemons:
+                print(f"{name}'s log ends:", *lab.daemon(name).log().splitlines()[-8:], sep="\n  ")
+        footprint = Footprint(lab)
+    soak.problems += [f"left behind: {thing}" for thing in footprint.wait_until_gone()]
+    print(", ".join(f"{count} {what.replace('_', ' ')}" for what, count in sorted(soak.done.items())))
+    print(*(f"FAILED {problem}" for problem in soak.problems) if soak.problems else ["passed"], sep="\n")
+    return bool(soak.problems)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
