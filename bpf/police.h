@@ -12,12 +12,12 @@ INLINE bool within_rate(struct endpoint_pair *pair, u64 rate, u64 bytes)
 {
     if (!rate)
         return false;
-    struct bucket fresh = {0, rate}, *bucket = buckets.lookup_or_try_init(pair, &fresh);
-    if (!bucket)
-        return true;
     u64 now = bpf_ktime_get_ns(), burst = LEAST_BURST_BYTES * SECOND_NS / rate;
     if (burst < BURST_NS)
         burst = BURST_NS;
+    struct bucket full = {now - burst, rate}, *bucket = buckets.lookup_or_try_init(pair, &full);
+    if (!bucket)
+        return true;
     if (bucket->bytes_per_second != rate) { /* a debt run up at a low rate must not outlast it */
         bucket->bytes_per_second = rate;
         if ((s64)(bucket->paid_until_ns - now) > 0)

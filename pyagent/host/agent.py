@@ -17,7 +17,7 @@ from pyagent.host.attachments import Attachments, Identity, device_index
 from pyagent.host.build import build
 from pyagent.host.config import HostConfig, read_config
 from pyagent.host.dataplane import DataPlane
-from pyagent.host.instances import Present, find_instances, namespace_addresses
+from pyagent.host.instances import Present, find_instances, namespace_addresses, shared_addresses
 from pyagent.host.pins import Pins
 from pyagent.host.traffic import Meter, demand_of
 from pyagent.sync import HostSync
@@ -50,13 +50,14 @@ class Host:
         """Bring the maps and attachments in line with the config and with what exists."""
         self.plane.configure(self.config)
         self.instances = find_instances(self.config.instances)
-        if (found := (self.instances, namespace_addresses())) != self._written:
-            self.plane.set_instances(*found)
-            self._written = found
+        own_addresses = namespace_addresses()
+        if (self.instances, own_addresses) != self._written:
+            self.plane.set_instances(self.instances, own_addresses)
+            self._written = (self.instances, own_addresses)
         if self.pins.other_layouts() and not self.plane.active().version:
             return  # another release's programs keep their paths until ours have some
         self.identity = self.identity or self._attach_identity()
-        self._attachments.follow_cgroups(self.instances if self.identity == "cgroup" else [])
+        self._attachments.follow_cgroups(self._needing_cgroup_hook(own_addresses))
         self._attachments.follow_devices(self._netlink, self.config.device, self.instances)
         for folder in self.pins.other_layouts():
             shutil.rmtree(folder)
@@ -66,6 +67,18 @@ class Host:
         self.meter.forget_idle(self.config.idle_seconds)
         reported = [Instance(one.name, one.vni, one.addresses, one.qos, one.weight) for one in self.instances]
         return reported, demand
+
+    def _needing_cgroup_hook(self, own_addresses: set[bytes]) -> list[Present]:
+        if self.identity == "cgroup":
+            return self.instances
+        if self.config.identity == "kprobe":
+            return []
+        # Containers of one pod have neither an address nor, once routed, a socket to tell them apart,
+        # and the kprobe misses a connection that is older than the agent or that conntrack still remembers.
+        shared = {one for one in shared_addresses(self.instances) if one[0] not in own_addresses}
+        return [
+            one for one in self.instances if any((address, one.vni) in shared for address in one.addresses)
+        ]
 
     def _attach_identity(self) -> Identity:
         self._attachments.trace_processes()

@@ -2,6 +2,7 @@
 
 import re
 import socket
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -56,6 +57,12 @@ def find_instances(declarations: Sequence[Declaration]) -> list[Present]:
             else:
                 instance.interfaces.append(number)
     return list(found.values())
+
+
+def shared_addresses(instances: Iterable[Present]) -> set[tuple[bytes, int]]:
+    """Each address, with its VNI, that several instances have."""
+    uses = Counter((address, instance.vni) for instance in instances for address in set(instance.addresses))
+    return {address for address, count in uses.items() if count > 1}
 
 
 def namespace_addresses(process: Path = Path("/proc/thread-self")) -> set[bytes]:
