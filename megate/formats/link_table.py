@@ -1,5 +1,6 @@
 """A spreadsheet's list of links."""
 
+from itertools import chain
 from unicodedata import normalize
 
 import numpy as np
@@ -35,15 +36,7 @@ def read_network(source: Source) -> Network:
         raise source.error("this is a table of flows; the topology comes first")
     if len(table) > MAX_LINKS:
         raise source.error(f"{len(table):,} links are more than the limit of {MAX_LINKS:,}")
-    index: dict[str, int] = {}
-
-    def enter(name: str) -> int:
-        check_site_name(name)
-        return index.setdefault(normalize("NFC", name), len(index))
-
-    src, dst = (table.require(field).look_up(enter) for field in (_SOURCE, _TARGET))
-    names = list(index)
-    ends = [(names[a], names[b]) for a, b in zip(src, dst, strict=True)]
+    ends = _ends(table)
     listed = set(ends)
     values = zip(
         _optional(table, _CAPACITY, source.assume.capacity_unit),
@@ -51,7 +44,7 @@ def read_network(source: Source) -> Network:
         strict=True,
     )
     links = [Link(a, b, None, (b, a) not in listed, *rest) for (a, b), rest in zip(ends, values, strict=True)]
-    network = Network([Site(name, None) for name in names], links)
+    network = Network([Site(name, None) for name in dict.fromkeys(chain(*ends))], links)
     if two_way := sum(link.two_way for link in links):
         network.assumptions.append(
             f"Links listed in one direction are taken to run both ways: {two_way} of {len(links)}."
@@ -60,6 +53,18 @@ def read_network(source: Source) -> Network:
     if unread := [quoted(heading) for at, heading in enumerate(table.headings) if heading and at not in read]:
         network.assumptions.append(f"Columns ignored: {', '.join(unread[:10])}.")
     return network
+
+
+def _ends(table: Table) -> list[tuple[str, str]]:
+    names = []
+
+    def enter(name: str) -> int:
+        check_site_name(name)
+        names.append(normalize("NFC", name))
+        return len(names) - 1
+
+    src, dst = (table.require(field).look_up(enter) for field in (_SOURCE, _TARGET))
+    return [(names[a], names[b]) for a, b in zip(src, dst, strict=True)]
 
 
 def _optional(table: Table, field: Field, unit: float | None = None) -> list[float | None]:
