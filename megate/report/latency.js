@@ -43,8 +43,8 @@ function drawLatency(report, other) {
   if (other) keys.push(["down other", other.scheme]);
   const legend = keys.flatMap(([tone, words], at) => {
     const level = bottom + 4 - 18 * (keys.length - at);
-    const sample = svg("polyline", { class: tone, points: `${right - 255},${level} ${right - 233},${level}` });
-    return [sample, text(right - 226, level + 4, "start", words)];
+    const sample = svg("polyline", { class: tone, points: `${right - 275},${level} ${right - 253},${level}` });
+    return [sample, text(right - 246, level + 4, "start", words)];
   });
   byId("latency").replaceChildren(...grid, ...lines, ...legend);
 }

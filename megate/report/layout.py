@@ -8,6 +8,8 @@ from megate.model import Topology
 from megate.model.arrays import Floats, sum_by
 
 _LEAST_LOCATED = 0.5  # with fewer of the sites on it, a map would be mostly guesswork
+_CROWD = 50  # sites
+_WIDEST_GAP = 0.07  # of the map
 _PIVOTS = 50
 _ROUNDS = 300
 _MOST_WORK = 3e8  # site pairs × rounds
@@ -40,6 +42,7 @@ def _on_map(topology: Topology, hops: Floats) -> Floats:
     points = np.c_[
         (longitude % 360 - west) % 360 * np.cos(np.radians(np.abs(latitude[known]).mean())), -latitude
     ]
+    points[known, 0] = _without_oceans(points[known, 0], np.ptp(points[known], axis=0).max())
     size = np.ptp(points[known], axis=0).max()
     points[~known] = points[known].mean(axis=0)
     site, neighbour = np.nonzero((hops == 1) & ~known[:, None])
@@ -48,6 +51,14 @@ def _on_map(topology: Topology, hops: Floats) -> Floats:
         pull = np.transpose([sum_by(site, axis, len(known)) for axis in points[neighbour].T])
         np.divide(pull, degree[:, None], out=points, where=degree[:, None] > 0)
     return _fanned_out(points, size / 150)
+
+
+def _without_oceans(x: Floats, size: float) -> Floats:
+    """Narrow the wide stretches that hold no site, which leaves more of the screen to crowded lands."""
+    if len(x) < _CROWD:
+        return x
+    spots, spot_of = np.unique(x, return_inverse=True)
+    return np.asarray(np.cumsum(np.minimum(np.diff(spots, prepend=spots[0]), _WIDEST_GAP * size))[spot_of])
 
 
 def _fanned_out(points: Floats, step: float) -> Floats:

@@ -10,7 +10,7 @@ function sitesOf(data) {
   const uses = new Map();
   for (const { label } of data.sites) uses.set(label, (uses.get(label) ?? 0) + 1);
   return data.sites.map(({ id, label }, at) => {
-    return { at, label, name: uses.get(label) > 1 ? `${label} (${id})` : label, traffic: 0 };
+    return { at, label, name: uses.get(label) > 1 ? `${label} (${id})` : label, traffic: 0, neighbours: [] };
   });
 }
 
@@ -20,6 +20,7 @@ function linksOf({ links }, sites) {
     const [src, dst] = [sites[links.src[at]], sites[links.dst[at]]];
     const [capacity, offered] = [links.capacity[at], links.offered[at]];
     src.traffic += offered;
+    src.neighbours.push(dst);
     return {
       ...{ at, src, dst, capacity, offered, latency: links.latency[at], load: links.load[at] },
       name: `${src.name} → ${dst.name}`,

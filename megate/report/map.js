@@ -10,6 +10,7 @@ const LOAD_BANDS = [
 ];
 const toneOf = (link) => (link.capacity ? LOAD_BANDS.find((band) => link.use < band.below).tone : "down");
 const MARGIN = 52;
+const MOST_STRETCH = { map: 1.35, diagram: 1.8 };
 
 class NetworkMap {
   constructor(report, onSite) {
@@ -21,7 +22,7 @@ class NetworkMap {
     this.lines = links.map((link) => {
       const line = svg("line", { class: `link ${toneOf(link)}` });
       const stress = link.use >= 0.99 ? 1.4 : 1;
-      line.style.setProperty("--width", fineness * stress * (1 + 1.6 * Math.sqrt(link.capacity / widest)));
+      line.style.setProperty("--width", fineness * stress * (1.1 + 1.8 * Math.sqrt(link.capacity / widest)));
       return [line, svg("line", { class: "reach", ...this.tip(() => this.aboutLink(link)) })];
     });
     this.dots = sites.map((site) =>
@@ -29,6 +30,7 @@ class NetworkMap {
     );
     [this.overlay, this.labels] = [svg("g"), svg("g")];
     const hottestLast = links.toSorted((a, b) => a.use - b.use).flatMap((link) => this.lines[link.at]);
+    this.lowest = hottestLast[0] ?? this.dots[0];
     for (const part of [...hottestLast, this.overlay, ...this.dots, this.labels]) this.node.append(part);
     this.showLegend();
     this.offerLayouts();
@@ -66,7 +68,7 @@ class NetworkMap {
     const names = Object.keys(this.report.layouts);
     const choose = (name) => {
       buttons.forEach((button, at) => button.setAttribute("aria-pressed", names[at] === name));
-      this.points = this.report.layouts[name];
+      this.points = stretched(this.report.layouts[name], this.size, MOST_STRETCH[name]);
       this.fit();
     };
     const buttons = names.map((name) =>
@@ -138,7 +140,7 @@ class NetworkMap {
   }
 
   draw() {
-    const spots = this.points.map((point) => point.map((value, axis) => value * this.scale + this.shift[axis]));
+    const spots = this.points.map((point) => point.map((v, axis) => v * this.scale + this.shift[axis]));
     for (const link of this.report.links) {
       const [[x1, y1], [x, y]] = [spots[link.src.at], spots[link.dst.at]];
       const [x2, y2] = link.twoWay ? [(x1 + x) / 2, (y1 + y) / 2] : [x, y];
@@ -157,34 +159,22 @@ class NetworkMap {
       ...(this.marked.length ? [trace(this.marked, "marked", 15, 0)] : []),
       ...this.routes.map(({ qos, share, links }) => trace(links, `class-${qos}`, 1.3 + 2 * share, 3.6 * (qos - 2))),
     );
-    this.node.insertBefore(this.overlay, this.routes.length ? this.dots[0] : this.node.firstChild);
-    this.label(spots, radius);
+    // Routes cover the links; a mark alone goes under them, so that their colours show.
+    this.node.insertBefore(this.overlay, this.routes.length ? this.dots[0] : this.lowest);
+    const passed = new Set([this.marked, ...this.routes.map((r) => r.links)].flat().flatMap((l) => [l.src, l.dst]));
+    const rank = (site) => 2 * this.ends.includes(site) + passed.has(site);
+    this.labels.replaceChildren(...siteLabels(this.report.sites, rank, spots, radius, this.size));
   }
+}
 
-  // Name as many sites as have room: the chosen first, then those on show, then the busiest.
-  label(spots, radius) {
-    const shown = new Set([...this.marked, ...this.routes.flatMap((r) => r.links)].flatMap((l) => [l.src, l.dst]));
-    const rank = (site) => 2 * this.ends.includes(site) + shown.has(site);
-    const [width, height] = this.size;
-    const visible = this.report.sites.filter(({ at }) => spots[at].every((v, axis) => v > 0 && v < this.size[axis]));
-    const dots = visible.map(({ at }) => [spots[at][0] - radius, spots[at][1] - radius, 2 * radius, 2 * radius]);
-    const taken = [];
-    const overlaps = ([x, y, w, h]) => ([X, Y, W, H]) => x < X + W && X < x + w && y < Y + H && Y < y + h;
-    this.labels.replaceChildren();
-    for (const site of visible.toSorted((a, b) => rank(b) - rank(a) || b.traffic - a.traffic).slice(0, 400)) {
-      if (this.routes.length && !rank(site)) break;
-      const text = site.label.length > 24 ? `${site.label.slice(0, 23)}…` : site.label;
-      const [[x, y], w, h, gap] = [spots[site.at], 6.1 * text.length + 3, 13, radius + 3];
-      const box = [[x + gap, y - h / 2], [x - gap - w, y - h / 2], [x - w / 2, y - gap - h], [x - w / 2, y + gap]]
-        .map((corner) => [...corner, w, h])
-        .filter(([left, top]) => left > 0 && left + w < width && top + h < height)
-        .find((box) => !taken.some(overlaps(box)) && (rank(site) > 1 || !dots.some(overlaps(box))));
-      if (!box) continue;
-      taken.push(box);
-      const place = { x: box[0] + w / 2, y: box[1] + 10, "text-anchor": "middle" };
-      this.labels.append(svg("text", { ...place, class: rank(site) > 1 ? "end" : "" }, text));
-    }
-  }
+// Widen or heighten a layout towards the shape of the screen.
+function stretched(points, size, most) {
+  const [across, down] = [0, 1].map((axis) => {
+    const values = points.map((point) => point[axis]);
+    return (Math.max(...values) - Math.min(...values) || 1e-6) / (size[axis] - 2 * MARGIN);
+  });
+  const factor = Math.min(most, Math.max(1 / most, across / down));
+  return points.map(([x, y]) => [x, y * factor]);
 }
 
 // Points that run `aside` pixels from the links, so that classes on one path lie side by side.

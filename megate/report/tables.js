@@ -40,8 +40,8 @@ function showBottlenecks(report, panel) {
   byId("bottlenecks-note").textContent = !rows.length
     ? priced ? "No link has a shadow price: more capacity on any one would not carry more." : "No link is full."
     : priced
-      ? "A link's shadow price is the Mbit/s that the class would gain for each Mbit/s added to that link alone. " +
-        "It falls once another link fills, so gains are upper estimates and do not add up."
+      ? "The shadow price is the most that the class gains for each Mbit/s added to the link. Full links in a row " +
+        "may pay only if upgraded together, and what a class gains elsewhere on its paths it takes from lower ones."
       : `Scheme ${report.scheme} gives no shadow prices. To see what more capacity would gain, use fast or megate.`;
 }
 
