@@ -39,6 +39,14 @@ class Host(_Section, frozen=True):
     endpoints: dict[str, tuple[str, ...]] = {}  # VNI → address blocks
 
 
+class Updates(_Section, frozen=True):
+    """With this section, plans go out in stages."""
+
+    overload: Annotated[float, Meta(ge=0, le=0.5)] = 0.1  # that bulk traffic may meet; 0 is congestion-free
+    scratch: Annotated[float, Meta(ge=0, le=0.5)] = 0.0  # of each link, hidden from the scheme
+    wait_seconds: Seconds = 30.0
+
+
 class Config(_Section, frozen=True):
     topology: str
     version: Literal[1] = 1
@@ -47,6 +55,7 @@ class Config(_Section, frozen=True):
     stale_seconds: Seconds = 60.0
     lease_seconds: Seconds = 10.0
     drained: tuple[str, ...] = ()
+    updates: Updates | None = None
     sites: dict[str, Site] = {}
     hosts: dict[str, Host] = {}
 

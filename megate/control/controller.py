@@ -2,8 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NoReturn
 
 from megate.control import rollback
@@ -12,9 +13,11 @@ from megate.control.encode import path_records, status_record
 from megate.control.gather import Demands, Gatherer
 from megate.control.journal import Journal
 from megate.control.lease import Lease, SupersededError
+from megate.control.limits import asked
 from megate.control.links import LinkWatch
 from megate.control.metrics import Metrics
 from megate.control.publish import Publisher
+from megate.control.rollout import Rollout
 from megate.database import keys
 from megate.database.client import Client, DatabaseError, Subscription
 from megate.database.records import Status
@@ -40,6 +43,7 @@ class Controller:
         self.plan: Plan | None = None  # the last that was published
         self._journal = Journal(client, lease)
         self._gatherer, self._links = Gatherer(), LinkWatch()
+        self._rollout = Rollout(client, lease, self.metrics)
         self._events: Subscription | None = None
         self._due = 0.0
         self._handled: object = None  # the circumstances of the last round
@@ -74,6 +78,12 @@ class Controller:
         rejected = rollback.rejected_version(self.client)
         circumstances = (self.lease.terms, self.config.inventory, self._errors.get("config"), down, rejected)
         periodic = time.monotonic() >= self._due
+        if self._rollout.stages and circumstances == self._handled:  # the next round waits for the update
+            self._advance()
+            if periodic:
+                self._due = time.monotonic() + self.config.inventory.config.period_seconds
+                self._keep_standing()
+            return
         if not periodic and circumstances == self._handled:
             return
         if periodic:
@@ -82,7 +92,7 @@ class Controller:
         if rejected:
             self._roll_back(rejected, topology)
         else:
-            self._round(topology)
+            self._round(topology, down)
         self._handled = circumstances
 
     def gather(self) -> Demands:
@@ -102,41 +112,62 @@ class Controller:
         return demands
 
     def make_plan(self, topology: Topology, demands: Demands) -> Plan:
+        updates, flows = self.config.inventory.config.updates, asked(demands.flows, self.scheme)
+        usable = (
+            replace(topology, capacity=(1 - updates.scratch) * topology.capacity) if updates else topology
+        )
         with self.metrics.timing("plan"):
-            return solve(topology, demands.flows, self.scheme, previous=self.plan, **self.options)
+            plan = solve(usable, flows, self.scheme, previous=self.plan, **self.options)
+        return replace(plan, topology=topology)
 
     def publish(self, demands: Demands, plan: Plan, limit_mbps: Floats | None = None) -> int:
         """Publish a checked plan whose rows are those of `demands`, and return its version."""
         inventory, before = self.config.inventory, self._journal.read()
         with self.metrics.timing("publish"):
-            version = self.publisher.publish(path_records(inventory, demands, plan, limit_mbps))
+            records = path_records(inventory, demands, plan, limit_mbps)
+            version = self.publisher.publish(records, later_stage=self._rollout.under_way)
         self.plan, status = plan, status_record(inventory, plan, version)
         self.metrics.rewritten.inc(self.publisher.rewritten)
         self.metrics.hosts.labels("current").set(self.publisher.acknowledged)
         if before:
             self.publisher.forget(before.hosts.keys() - status.hosts.keys())
         is_new = not before or before.version != version
-        self._record(status, previous=before if is_new else None)
+        self._record(status, previous=before if is_new and not self._rollout.under_way else None)
         if is_new:
             summary = f"{status.flows} flows, {status.satisfied:.2%} of demand granted"
             log.info("version %d: %s, %d hosts rewritten", version, summary, self.publisher.rewritten)
         return version
 
-    def _round(self, topology: Topology) -> None:
+    def _round(self, topology: Topology, down: Iterable[tuple[str, str]]) -> None:
         # An event between two periods is answered with the flows at hand: that is quicker.
         self.demands = self.demands or self.gather()
         try:
             plan = self.make_plan(topology, self.demands)
         except MegateError as error:
             self._failed("plan", error)
-            if standing := self._journal.read():
-                self._journal.write(standing, self._warnings, self._standing_errors())
+            self._rollout.stages.clear()
+            self._keep_standing()
             return
         self._errors.pop("plan", None)
-        self.publish(self.demands, plan)
+        self._rollout.begin(self.config.inventory, self.demands, plan, down)
+        if not self._advance():
+            self._keep_standing()
+
+    def _advance(self) -> bool:
+        """Publish the update's next stage, if the hosts are ready for it."""
+        if not (self.demands and self._rollout.may_advance()):
+            return False
+        stage = self._rollout.stages[0]
+        self._rollout.advanced(self.publish(self.demands, stage.plan, stage.limit_mbps))
+        return True
+
+    def _keep_standing(self) -> None:
+        if standing := self._journal.read():
+            self._journal.write(standing, self._rollout.warnings + self._warnings, self._standing_errors())
 
     def _roll_back(self, rejected: int, topology: Topology) -> None:
         self.plan = self.demands = None  # so that planning does not resume from the rejected plan
+        self._rollout.forget()
         try:
             status = rollback.carry_out(rejected, topology, self._journal, self.publisher)
         except (DatabaseError, SupersededError):
@@ -148,7 +179,9 @@ class Controller:
             self._record(status)
 
     def _record(self, status: Status, previous: Status | None = None) -> None:
-        self._journal.write(status, self._warnings, self._standing_errors(), previous)
+        self._journal.write(
+            status, self._rollout.warnings + self._warnings, self._standing_errors(), previous
+        )
         self.metrics.show(status)
 
     def _standing_errors(self) -> list[str]:

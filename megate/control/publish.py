@@ -10,20 +10,19 @@ from megate.database.client import Client, Command
 from megate.errors import MegateError
 
 # KEYS: the version, the undo hash, then path records. ARGV: the version that the writer saw, the new
-# one, whether to keep what is replaced, then the records. The comparison is the fence: a leader that
+# one, what to do with the undo hash, then the records. The comparison is the fence: a leader that
 # was paused finds its successor's version here, and changes nothing.
 _WRITE_GROUP = """
 local stored = redis.call('GET', KEYS[1]) or '0'
 if stored == ARGV[2] then return 1 end
 if stored ~= ARGV[1] then return 0 end
-local undoable = ARGV[3] == '1'
-if undoable then
+if ARGV[3] == 'start' then
     redis.call('UNLINK', KEYS[2])
     redis.call('HSET', KEYS[2], 'version', stored)
 end
 for at = 3, #KEYS do
     local replaced = redis.call('SET', KEYS[at], ARGV[at + 1], 'GET')
-    if replaced and undoable then redis.call('HSET', KEYS[2], KEYS[at], replaced) end
+    if replaced and ARGV[3] ~= 'leave' then redis.call('HSETNX', KEYS[2], KEYS[at], replaced) end
 end
 redis.call('SET', KEYS[1], ARGV[2])
 redis.call('PUBLISH', KEYS[1], ARGV[2])
@@ -47,13 +46,16 @@ class Publisher:
         self.rewritten = 0  # hosts, in the last call
         self.acknowledged = 0  # hosts that were on `version` when the last call began
 
-    def publish(self, paths: Mapping[str, bytes]) -> int:
-        """Make these the hosts' path records, under a new version unless they already are."""
+    def publish(self, paths: Mapping[str, bytes], later_stage: bool = False) -> int:
+        """Make these the hosts' path records, under a new version unless they already are.
+
+        A rollback undoes a `later_stage` together with the stages before it.
+        """
         changes = [
             self._compare(group, {host.paths: paths[host.name] for host in hosts})
             for group, hosts in keys.by_group(paths).items()
         ]
-        return self._write(changes, paths, undoable=True)
+        return self._write(changes, paths, undo="extend" if later_stage else "start")
 
     def roll_back(self, hosts: Iterable[str], to_version: int) -> int:
         """Publish an earlier version's paths again. They get a new number, because hosts never go back."""
@@ -65,7 +67,7 @@ class Publisher:
                 raise MegateError(f"version {to_version} is no longer whole in the database")
             changes.append(self._compare(group, replaced))
         # The undo hashes stay as they are, so a successor can finish a rollback that was cut short.
-        return self._write(changes, hosts, undoable=False)
+        return self._write(changes, hosts, undo="leave")
 
     def forget(self, hosts: Iterable[str]) -> None:
         """Delete what is left of hosts that the config no longer has."""
@@ -81,7 +83,7 @@ class Publisher:
         changed = {key: record for (key, record), stamp in pairs if stamp != record[: records.STAMP_BYTES]}
         return _Change(group, stored or b"0", changed)
 
-    def _write(self, changes: list[_Change], hosts: Iterable[str], undoable: bool) -> int:
+    def _write(self, changes: list[_Change], hosts: Iterable[str], undo: str) -> int:
         stored = {records.parse_version(change.stored) for change in changes}
         installed = list(queries.installed_versions(self._client, hosts).values())
         # Hosts remember versions that a restarted database does not; but none may use up the numbers.
@@ -94,7 +96,7 @@ class Publisher:
         version = self._lease.next_version(self._client, above=highest)
         for change in changes:
             names = (keys.version(change.group), keys.undo(change.group), *change.paths)
-            values: Command = (change.stored, version, int(undoable), *change.paths.values())
+            values: Command = (change.stored, version, undo, *change.paths.values())
             if self._client.run(change.group, ("EVAL", _WRITE_GROUP, len(names), *names, *values)) != [1]:
                 raise SupersededError(f"version {version} was overtaken while it was being published")
         self.version = version
