@@ -15,11 +15,10 @@ from megate.database.address import find_database
 from megate.database.client import Client
 from megate.database.records import LinkState, encode
 from tests.control.cluster import Cluster
-from tests.control.rig import NUMBERS, VIA_B, VIA_C, Relay, wait_for, write_config
+from tests.control.rig import GROUP_WRITE, NUMBERS, VIA_B, VIA_C, Relay, wait_for, write_config
 from tests.support import run
 
 SENDERS = [f"h{n}" for n in range(1, 13)]
-GROUP_WRITE = b"undoable"  # a word of the script that writes a group
 
 
 class Fleet:
@@ -70,7 +69,7 @@ def start_controller(rig, db):
 @pytest.fixture
 def relay(rig, database, port):
     """A line to the database; the file `relay.url` logs in over it."""
-    made = rig.enter_context(Relay(port))
+    made = rig.enter_context(Relay(("127.0.0.1", port)))
     made.address = replace(database, nodes=(("127.0.0.1", made.port),))
     (rig.folder / "relay.url").write_text(made.address.url_with_password())
     return made
