@@ -41,7 +41,7 @@ def bundle(network: Contraction, src: Ints, dst: Ints, mbps: Floats, room: Float
     cluster, topology = network.cluster, network.topology
     graph, length = graph_of(topology), link_length(topology, room)
     trees = [shortest_tree(graph, length, site) for site in range(len(cluster))]
-    distance, entered_by = map(np.array, zip(*trees, strict=True))
+    distance, entered_by = (np.array([tree[part] for tree in trees]) for part in (0, 1))
     pairs = np.flatnonzero((mbps > 0) & (distance[src, dst] < np.inf))
     src, dst, mbps = src[pairs], dst[pairs], mbps[pairs]
 

@@ -44,7 +44,9 @@ class Examples:
                 matrices.append(matrix)
         if not matrices:
             raise InputError("the flows hold no traffic between connected sites to learn from")
-        return cls(FlowGraph(tunnels, topology.link_count, width), topology.capacity, matrices)
+        busy = np.flatnonzero(sum(map(sum, matrices)))
+        graph = FlowGraph(tunnels.take(busy), topology.link_count, width)
+        return cls(graph, topology.capacity, [[demand[busy] for demand in matrix] for matrix in matrices])
 
     def split(self, last: int) -> tuple["Examples", "Examples"]:
         """All but the last so many matrices, and those."""
