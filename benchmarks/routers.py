@@ -32,7 +32,7 @@ RING, PATH, DEAD = list(pairwise([1, 2, 3, 4, 5, 6, 7, 1])), [1, 2, 3, 4], (3, 4
 CLONE_NEWNS = 0x20000
 
 
-def throughput(folder, rounds=9):
+def throughput(folder, rounds=31):
     """The set-ups take turns, so that a noisy machine treats them alike."""
     with ExitStack() as stack:
         pins = private_bpffs(folder / "pins", stack)
@@ -43,16 +43,16 @@ def throughput(folder, rounds=9):
         attach_hosts(nets["MegaTE"], pins / "steering", stack, paths=True)
         routers = stack.enter_context(Routers("bpf", nets["MegaTE"].configs(), folder))
         routers.wait_until_down([])
-        for offloads in ("on", "off"):
+        for offloads, size in (("on", "200M"), ("off", "40M")):
             for host in (host for net in nets.values() for host in net.hosts.items()):
                 set_offloads(*host, offloads)
-            rates = [{name: bulk_tcp(net) for name, net in nets.items()} for _ in range(rounds)]
+            rates = [{name: bulk_tcp(net, size) for name, net in nets.items()} for _ in range(rounds)]
             for name in nets:
-                ratios = sorted(100 * rate[name] / rate["plain"] for rate in rates)
+                low, middle, high = statistics.quantiles(100 * rate[name] / rate["plain"] for rate in rates)
                 gbps = statistics.median(rate[name] for rate in rates)
                 print(
                     f"offloads {offloads:3}  {name:18} {gbps:6.2f} Gbit/s"
-                    f"  {statistics.median(ratios):4.0f}% of plain ({ratios[0]:.0f} to {ratios[-1]:.0f})"
+                    f"  {middle:4.0f}% of plain (quartiles {low:.0f} and {high:.0f})"
                 )
         counters = routers.reload()[2]["counters"]
         assert counters.pop("forwarded") > 1000, "the traffic did not follow source routes"
@@ -114,9 +114,11 @@ def set_offloads(site, host, state):
     host.run("ethtool", "-K", f"to{site}", *(word for name in ("tx", "tso", "gso") for word in (name, state)))
 
 
-def bulk_tcp(net):
+def bulk_tcp(net, size):
     wait_for(lambda: net.containers[3].run("ss", "-Hltn"), "iperf3 to listen")
-    result = json.loads(net.containers[1].run("iperf3", "--client", "172.16.0.3", "--time", "1", "--json"))
+    # The sender's core does all the forwarding; the receiver has another.
+    client = ["iperf3", "--client", "172.16.0.3", "--bytes", size, "--affinity", "0,1", "--json"]
+    result = json.loads(net.containers[1].run(*client))
     return result["end"]["sum_received"]["bits_per_second"] / 1e9
 
 

@@ -30,7 +30,6 @@ class Port(_Section, frozen=True, omit_defaults=True):
     peer_address: str | None = None
     peer_mac: str | None = None
     peer_site: SiteNumber | None = None
-    peer_name: str | None = None
     delay_ms: Annotated[float, Meta(ge=0, le=10_000)] = 0.0
 
     def __post_init__(self) -> None:
