@@ -69,4 +69,5 @@ def _merged(
     new = np.flatnonzero(place == NO_PATH)
     place[new] = len(mbps) + np.arange(len(new))
     tunnels, position = extended(tunnels, paths.take(new), pair[new])
-    return tunnels, sum_by(position[np.r_[: len(mbps), place]], np.r_[mbps, added], len(position))
+    now_at = np.concatenate([position[: len(mbps)], position[place]])
+    return tunnels, sum_by(now_at, np.concatenate([mbps, added]), len(tunnels.paths))
