@@ -1,0 +1,1 @@
+"""Bandwidth with an availability guarantee (BATE): admission, scheduling, verification and recovery."""

@@ -1,0 +1,90 @@
+"""Where guaranteed flows go when links are down (§3.4)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from megate.availability.layouts import Guarantee, Layout
+from megate.model import NO_PATH, Paths, Tunnels
+from megate.model.arrays import Floats, Ints, offsets_of
+from megate.solving import problem
+from megate.solving.endpoints import Placement, fit_leftovers
+
+
+class Carried(NamedTuple):
+    """The demands that are met, and their flows."""
+
+    names: set[str]
+    rows: Ints
+    mbps: Floats
+    paths: Paths
+    path_of_flow: Ints
+    room: Floats  # what they leave of each link
+
+
+def carry(guarantees: Sequence[Guarantee], capacity: Floats) -> Carried:
+    """A demand with a layout that is up keeps it, as was promised. The others share what is left by profit."""
+    room, hit = capacity.copy(), []
+    placed: dict[Guarantee, Ints] = {}
+    for guarantee in guarantees:
+        layouts = [layout for each in guarantee.layouts if (layout := _first_up(each, capacity))]
+        if len(layouts) < len(guarantee.layouts):
+            hit.append(guarantee)
+            continue
+        placed[guarantee] = np.concatenate([layout.tunnel_of_flow for layout in layouts])
+        for layout in layouts:
+            room[layout.links] -= layout.load
+    # Algorithm 2 compares its greedy answer with the one most valuable demand; so does the second order.
+    orders = sorted(hit, key=lambda each: -_stake(each) / _mbps(each)), sorted(hit, key=_stake, reverse=True)
+    attempts = [_rescue(order, np.maximum(room, 0.0), capacity) for order in orders]
+    rescued, room = max(attempts, key=lambda attempt: sum(map(_stake, attempt[0])))
+    return _joined(placed | rescued, room)
+
+
+def _first_up(layouts: Sequence[Layout], capacity: Floats) -> Layout | None:
+    return next((layout for layout in layouts if capacity[layout.links].all()), None)
+
+
+def _stake(guarantee: Guarantee) -> float:
+    return guarantee.booking.demand.price * guarantee.booking.demand.refund
+
+
+def _mbps(guarantee: Guarantee) -> float:
+    return sum(float(traffic.mbps.sum()) for traffic in guarantee.traffic) or 1e-9
+
+
+def _rescue(order: list[Guarantee], room: Floats, capacity: Floats) -> tuple[dict[Guarantee, Ints], Floats]:
+    """All of a demand's flows or none, on any of its tunnels that are up, the emptiest first."""
+    rescued = {}
+    for guarantee in order:
+        choices, sizes = guarantee.booking.choices, [traffic.mbps for traffic in guarantee.traffic]
+        up, pairs = np.flatnonzero(choices.paths.bottleneck(capacity) > 0), np.arange(len(sizes))
+        first = offsets_of(np.bincount(choices.pair[up], minlength=len(sizes)))
+        tunnels, size = Tunnels(pairs, pairs, first, choices.paths.take(up)), np.concatenate(sizes)
+        pair = np.repeat(pairs, [len(each) for each in sizes]).astype(np.int32)
+        weight = 1 / (room + 0.1 * capacity.max())
+        flows = problem.Demand(0, tunnels, guarantee.booking.needed, weight, np.arange(len(size)), pair, size)
+        placement = Placement(flows, tunnels, np.full(len(size), NO_PATH, np.int32), room.copy())
+        fit_leftovers(placement)
+        if (placement.tunnel_of_flow != NO_PATH).all():
+            rescued[guarantee], room = up[placement.tunnel_of_flow], np.maximum(placement.room, 0.0)
+    return rescued, room
+
+
+def _joined(placed: dict[Guarantee, Ints], room: Floats) -> Carried:
+    tables = [guarantee.booking.choices.paths for guarantee in placed]
+    starts, none = offsets_of(np.array([len(table) for table in tables])), np.zeros(0, np.int64)
+    tunnel = np.concatenate(
+        [none, *(own + start for own, start in zip(placed.values(), starts, strict=False))]
+    )
+    used, path_of_flow = np.unique(tunnel, return_inverse=True)
+    traffic = [each for guarantee in placed for each in guarantee.traffic]
+    return Carried(
+        {guarantee.booking.demand.name for guarantee in placed},
+        np.concatenate([none, *(each.rows for each in traffic)]),
+        np.concatenate([np.zeros(0), *(each.mbps for each in traffic)]),
+        Paths.concatenate([Paths.from_lists([]), *tables]).take(used),
+        path_of_flow,
+        room,
+    )
