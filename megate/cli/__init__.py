@@ -2,7 +2,20 @@
 
 from megate.cli.common import run_verbs
 
-_VERBS: tuple[str, ...] = ("solve", "compare", "simulate", "report", "inspect", "generate", "train", "controller", "status", "explain", "rollback", "db", )
+_VERBS: tuple[str, ...] = (
+    "solve",
+    "compare",
+    "simulate",
+    "report",
+    "inspect",
+    "generate",
+    "train",
+    "controller",
+    "status",
+    "explain",
+    "rollback",
+    "db",
+)
 
 
 def main() -> None:

@@ -94,24 +94,28 @@ class SiteSolver:
         for _ in range(_MOST_ROUNDS):
             before, unsettled = unsettled, self._round(gap)
             self.stiffness = np.minimum(_STIFFENING * self.stiffness, _MOST_STIFFNESS / self.scale)
-            self._remember(gap)
+            latest = self._remember(gap)
             short = self.bound - self.carried
             report(max(0.0, short) / (self.bound or 1.0))
             if time.monotonic() >= deadline:
                 break
             settled = unsettled <= gap * self.bound / 10
             if short <= gap * self.bound:
-                if settled or 0.8 * before < unsettled < 1.25 * before:
+                stalled = 0.8 * before < unsettled < 1.25 * before
+                if settled or (stalled and self._shortest(gap).mean_weight <= 1.005 * latest.mean_weight):
                     break  # traffic has stopped moving to shorter paths
             elif self.epsilon > gap / 30:
                 if unsettled <= short / 6:  # then it is ε, not the market, that keeps the gap open
                     self.epsilon /= 3
             elif settled:
                 break  # only paths that the limits forbid could close the gap
-        good = [plan for plan in self.plans if plan.carried >= min(self.carried, (1 - gap) * self.bound)]
-        return self._allocation(min(good, key=lambda plan: plan.mean_weight).mbps)
+        return self._allocation(self._shortest(gap).mbps)
 
-    def _remember(self, gap: float) -> None:
+    def _shortest(self, gap: float) -> _Snapshot:
+        good = [plan for plan in self.plans if plan.carried >= min(self.carried, (1 - gap) * self.bound)]
+        return min(good, key=lambda plan: plan.mean_weight)
+
+    def _remember(self, gap: float) -> _Snapshot:
         """Keep the plans that may end within the gap: the last rounds prove more than they improve."""
         mbps = self.book.mbps
         total = float(mbps.sum())
@@ -120,6 +124,7 @@ class SiteSolver:
         if not any(plan.carried >= carried and plan.mean_weight <= latest.mean_weight for plan in self.plans):
             self.carried = max(self.carried, carried)
             self.plans = [plan for plan in (*self.plans, latest) if plan.carried >= (1 - gap) * self.carried]
+        return latest
 
     def _round(self, gap: float) -> float:
         """Survey all pairs, then let the undecided ones trade. Return the distance from equilibrium."""
