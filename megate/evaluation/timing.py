@@ -43,7 +43,7 @@ def rehearse(topology: Topology, flows: Flows, scheme: str, options: dict[str, A
     """Plan a few of the flows, so that the scheme's imports and kernels are loaded."""
     few = flows.take(np.arange(0, len(flows), len(flows) // _REHEARSAL_FLOWS + 1))
     brief: dict[str, Any] = options | {"time_limit": _REHEARSAL_SECONDS}
-    with suppress(MegateError):  # the real run will say
+    with suppress(MegateError, MemoryError):  # the real run will say
         solve(topology, few, scheme, **brief)
 
 

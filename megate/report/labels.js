@@ -12,7 +12,8 @@ function siteLabels(sites, rank, spots, radius, size) {
   const dots = visible.map(({ at }) => [spots[at][0] - radius, spots[at][1] - radius, 2 * radius, 2 * radius]);
   const focused = visible.some((site) => rank(site) === 1);
   const [taken, labels] = [[], []];
-  for (const site of visible.sort((a, b) => rank(b) - rank(a) || b.traffic - a.traffic).slice(0, MOST_LABELS)) {
+  const wanted = visible.filter((site) => rank(site) || !site.junction);
+  for (const site of wanted.sort((a, b) => rank(b) - rank(a) || b.traffic - a.traffic).slice(0, MOST_LABELS)) {
     const chosen = rank(site) === 2;
     const text = site.label.length > 24 ? `${site.label.slice(0, 23)}…` : site.label;
     const box = placesBeside(site, spots, (chosen ? 1.15 : 1) * LETTER * text.length + 3, radius + (chosen ? 5 : 2))

@@ -33,7 +33,7 @@ function drawLatency(report, other) {
     ]),
   ];
   const lines = curves.toReversed().map(({ qos, style, percentiles }) => {
-    const points = percentiles.map((ms, at) => [x(ms), y(at / 100)]).join(" ");
+    const points = percentiles.flatMap((ms, at) => [[x(ms), y(Math.max(at - 1, 0) / 100)], [x(ms), y(at / 100)]]).join(" ");
     return svg("polyline", { class: `class-${qos} ${style}`, points });
   });
   const keys = curves.filter((curve) => !curve.style).map((curve) => [

@@ -9,8 +9,11 @@ async function unpack(text) {
 function sitesOf(data) {
   const uses = new Map();
   for (const { label } of data.sites) uses.set(label, (uses.get(label) ?? 0) + 1);
+  const mostlyNamed = 2 * data.sites.filter(({ id, label }) => id !== label).length > data.sites.length;
   return data.sites.map(({ id, label }, at) => {
-    return { at, label, name: uses.get(label) > 1 ? `${label} (${id})` : label, traffic: 0, neighbours: [] };
+    const name = uses.get(label) > 1 ? `${label} (${id})` : label;
+    const junction = mostlyNamed && id === label && /^\d+$/.test(id); // a bare number among place names
+    return { at, label, name, junction, traffic: 0, neighbours: [] };
   });
 }
 
@@ -37,7 +40,10 @@ function pairsOf({ pairs }, sites, links) {
     const own = Array.from({ length: pairs.counts[at] }, () => next++);
     const demand = pairs.demand[at];
     const unmet = sum(demand) - sum(own.map((route) => pairs.share[route] * demand[pairs.qos[route] - 1]));
+    const heaviest = new Map(); // class → the route that carries most of it
+    for (const route of own.toSorted((a, b) => pairs.share[a] - pairs.share[b])) heaviest.set(pairs.qos[route], route);
     return {
+      apart: new Set([...heaviest.values()].map((route) => pairs.routes[route].join())).size > 1,
       src: sites[Math.floor(number / sites.length)],
       dst: sites[number % sites.length],
       demand,

@@ -1,5 +1,7 @@
 // Choosing a site pair, and its paths by class.
 
+const SUGGESTED = 4;
+
 class PairPanel {
   constructor(report) {
     this.report = report;
@@ -61,8 +63,8 @@ class PairPanel {
 
   suggestions() {
     const pairs = this.report.pairs.filter((p) => (this.src ?? p.src) === p.src && (this.dst ?? p.dst) === p.dst);
-    const list = (title, size, limit) => {
-      const top = pairs.filter((pair) => size(pair) > 0).sort((a, b) => size(b) - size(a)).slice(0, limit);
+    const list = (title, size) => {
+      const top = pairs.filter((pair) => size(pair) > 0).sort((a, b) => size(b) - size(a)).slice(0, SUGGESTED);
       const rows = top.map((pair) =>
         clickableRow([`${pair.src.name} → ${pair.dst.name}`, rate(size(pair))], () => this.choose(pair.src, pair.dst, true)),
       );
@@ -70,8 +72,9 @@ class PairPanel {
     };
     return [
       note(this.src ? "Now click the destination." : "Click two sites. Scroll to zoom, drag to move."),
-      ...list("Most demand unmet", (pair) => pair.unmet, 6),
-      ...list("Most demand", (pair) => sum(pair.demand), 6),
+      ...list("Classes on different paths", (pair) => pair.apart && sum(pair.demand)),
+      ...list("Most demand unmet", (pair) => pair.unmet),
+      ...list("Most demand", (pair) => sum(pair.demand)),
     ];
   }
 }

@@ -3,7 +3,7 @@
 function showFigures(report) {
   const { score, links, sites } = report;
   byId("summary").textContent = [
-    `Planned by ${report.scheme}`,
+    report.scheme ? `Planned by ${report.scheme}` : "A plan from a file",
     counted(sites.length, "site"),
     counted(links.length, "directed link"),
     counted(report.flows, "flow"),
@@ -42,7 +42,7 @@ function showBottlenecks(report, panel) {
     : priced
       ? "The shadow price is the most that the class gains for each Mbit/s added to the link. Full links in a row " +
         "may pay only if upgraded together, and what a class gains elsewhere on its paths it takes from lower ones."
-      : `Scheme ${report.scheme} gives no shadow prices. To see what more capacity would gain, use fast or megate.`;
+      : "This plan has no shadow prices. To see what more capacity would gain, report on scheme fast or megate.";
 }
 
 function showSchemes(report) {

@@ -1,5 +1,6 @@
 """The page as Chromium shows it, offline."""
 
+import platform
 import shutil
 from importlib.util import find_spec
 from itertools import combinations
@@ -24,11 +25,13 @@ FLOWS = flows_of(ODD, [(SCRIPT, IMAGE, 10, 1), *[(SCRIPT, IMAGE, 1, 3)] * 40])
 
 @pytest.fixture(scope="module")
 def browser():
-    require(shutil.which("chromium") and find_spec("playwright"), "Chromium and Playwright")
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    require(chromium, "Chromium", from_setup=platform.freedesktop_os_release()["ID"] == "debian")
+    require(find_spec("playwright"), "Playwright")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        yield playwright.chromium.launch(executable_path=chromium)
 
 
 @pytest.fixture
@@ -64,6 +67,7 @@ def test_names_stay_text_and_a_pair_shows_its_paths_by_class(tmp_path, show):
     assert page.inner_text("#figures dd") == "80.0%"
     assert (page.locator("#map .full").count(), page.locator("#map .idle").count()) == (4, 4)
 
+    assert "Classes on different paths" in page.inner_text("#pair")
     for site in (SCRIPT, IMAGE):
         page.locator("#map circle").nth(ODD.site_index[site]).click()
     assert f"{SCRIPT} › B › {IMAGE}" in page.inner_text(".path.class-1")  # noqa: RUF001
