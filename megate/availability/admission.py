@@ -15,7 +15,7 @@ from megate.availability.evaluator import meets
 from megate.availability.programs import solve_reservations
 from megate.formats.units import rate_text
 from megate.model.arrays import Floats
-from megate.solving.lp import InfeasibleError
+from megate.solving.lp import InfeasibleError, OutOfTimeError
 
 Step = Literal["fixed", "greedy", "exact"]
 
@@ -81,9 +81,13 @@ class Book:
         everyone = [*self.bookings.values(), asking]
         if last_step != "fixed" and alone.holds and self.adopt(self._repacked(everyone)):
             return Decision("greedy", self.bookings[demand.name].availability)
-        if last_step == "exact" and self.adopt(self.solved(everyone, seconds)):
-            return Decision("exact", self.bookings[demand.name].availability)
-        return Decision(None, offer.availability, _reason(offer, alone))
+        reason = _reason(offer, alone)
+        try:
+            if last_step == "exact" and self.adopt(self.solved(everyone, seconds)):
+                return Decision("exact", self.bookings[demand.name].availability)
+        except OutOfTimeError:
+            reason += ", and the exact method ran out of time"
+        return Decision(None, offer.availability, reason)
 
     def solved(self, bookings: list[Booking], seconds: float = math.inf) -> list[Booking]:
         """The MILP's reservations for all of these; none if there are none."""

@@ -130,7 +130,7 @@ def trimmed(booking: Booking) -> Booking:
 
 
 def _from_catalogue(asking: Booking, room: Floats, price: Floats) -> Booking:
-    """Each pair may be down for an equal part of the time allowed; one that cannot takes the best there is."""
+    """Each pair gets an equal part of the allowed downtime, or else the best that there is."""
     demand, room, mbps = asking.demand, room.copy(), []
     target = 1 - (1 - demand.target) / len(demand.pairs)
     for part, pair in zip(asking.choices.parts, demand.pairs, strict=True):

@@ -52,7 +52,7 @@ class Guarantee:
 
 
 def lay_out(booking: Booking, traffic: Sequence[Traffic], room: Floats | None = None) -> Guarantee:
-    """Pack the flows into each set of tunnels that holds the bandwidth. With `room`, reservations may grow."""
+    """Pack the flows into each set of tunnels that holds the bandwidth. With `room`, the sets may grow."""
     choices, mbps = booking.choices, booking.mbps.copy()
     spare = np.zeros(len(choices.links)) if room is None else room[choices.links]
     weight, layouts = choices.paths.total(booking.wan.weight), []

@@ -1,4 +1,4 @@
-"""What FFC and TeaVaR share: the tunnels that each scenario leaves a pair, and placing flows on the result."""
+"""What FFC and TeaVaR share: the tunnels that each scenario leaves a pair, and placing the flows."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -24,7 +24,7 @@ class Carried(NamedTuple):
 
 
 def carry(guarantees: Sequence[Guarantee], capacity: Floats) -> Carried:
-    """A demand with a layout that is up keeps it, as was promised. The others share what is left by profit."""
+    """A demand with a layout that is up keeps it, as promised. The others share what is left by profit."""
     room, hit = capacity.copy(), []
     placed: dict[Guarantee, Ints] = {}
     for guarantee in guarantees:

@@ -14,6 +14,9 @@ _VERBS: tuple[str, ...] = (
     "status",
     "explain",
     "rollback",
+    "admit",
+    "release",
+    "demands",
     "db",
 )
 

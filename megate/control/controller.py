@@ -11,6 +11,7 @@ from megate.control import rollback
 from megate.control.config import ConfigFile
 from megate.control.encode import path_records, status_record
 from megate.control.gather import Demands, Gatherer
+from megate.control.guarantees import Guarantees
 from megate.control.journal import Journal
 from megate.control.lease import Lease, SupersededError
 from megate.control.limits import asked
@@ -44,6 +45,7 @@ class Controller:
         self._journal = Journal(client, lease)
         self._gatherer, self._links = Gatherer(), LinkWatch()
         self._rollout = Rollout(client, lease, self.metrics)
+        self._guarantees = Guarantees(client, self.metrics, scheme)
         self._events: Subscription | None = None
         self._due = 0.0
         self._handled: object = None  # the circumstances of the last round
@@ -73,10 +75,15 @@ class Controller:
         """Run a round if the period is over or something has happened."""
         self._reload()
         down = self._links.down(self.client, self.config.inventory)
+        self._guarantees.follow(self.lease.held)
         if not self._leads():
             return
         rejected = rollback.rejected_version(self.client)
+        circumstances: tuple[object, ...]
         circumstances = (self.lease.terms, self.config.inventory, self._errors.get("config"), down, rejected)
+        circumstances += (self._guarantees.stamp,)
+        if circumstances != self._handled and not rejected:
+            self._fail_over(down)
         periodic = time.monotonic() >= self._due
         if self._rollout.stages and circumstances == self._handled:  # the next round waits for the update
             self._advance()
@@ -85,6 +92,7 @@ class Controller:
                 self._keep_standing()
             return
         if not periodic and circumstances == self._handled:
+            self._guarantees.prepare()
             return
         if periodic:
             self._due, self.demands = time.monotonic() + self.config.inventory.config.period_seconds, None
@@ -112,6 +120,8 @@ class Controller:
         return demands
 
     def make_plan(self, topology: Topology, demands: Demands) -> Plan:
+        if self._guarantees.in_use:
+            return self._guarantees.plan(self.config.inventory, topology, demands, self.plan, self.options)
         updates, flows = self.config.inventory.config.updates, asked(demands.flows, self.scheme)
         usable = (
             replace(topology, capacity=(1 - updates.scratch) * topology.capacity) if updates else topology
@@ -153,6 +163,13 @@ class Controller:
         if not self._advance():
             self._keep_standing()
 
+    def _fail_over(self, down: frozenset[tuple[str, str]]) -> None:
+        """Publish the backup plan for a failure, if there is one, ahead of the round that follows."""
+        if backup := self._guarantees.fail_over(self.config.inventory, down):
+            self.demands, plan = backup
+            self._rollout.begin(self.config.inventory, self.demands, plan, down)
+            self._advance()
+
     def _advance(self) -> bool:
         """Publish the update's next stage, if the hosts are ready for it."""
         if not (self.demands and self._rollout.may_advance()):
@@ -163,11 +180,12 @@ class Controller:
 
     def _keep_standing(self) -> None:
         if standing := self._journal.read():
-            self._journal.write(standing, self._rollout.warnings + self._warnings, self._standing_errors())
+            self._journal.write(standing, self._standing_warnings(), self._standing_errors())
 
     def _roll_back(self, rejected: int, topology: Topology) -> None:
         self.plan = self.demands = None  # so that planning does not resume from the rejected plan
         self._rollout.forget()
+        self._guarantees.forget()
         try:
             status = rollback.carry_out(rejected, topology, self._journal, self.publisher)
         except (DatabaseError, SupersededError):
@@ -179,10 +197,11 @@ class Controller:
             self._record(status)
 
     def _record(self, status: Status, previous: Status | None = None) -> None:
-        self._journal.write(
-            status, self._rollout.warnings + self._warnings, self._standing_errors(), previous
-        )
+        self._journal.write(status, self._standing_warnings(), self._standing_errors(), previous)
         self.metrics.show(status)
+
+    def _standing_warnings(self) -> list[str]:
+        return self._guarantees.warnings + self._rollout.warnings + self._warnings
 
     def _standing_errors(self) -> list[str]:
         return [message for cause, message in self._errors.items() if cause != "database"]
@@ -213,6 +232,8 @@ class Controller:
         self._errors[cause] = str(error)
 
     def _wait(self) -> None:
+        if self._guarantees.preparing and not self._rollout.stages:
+            return
         self._events = self._events or self.client.subscribe(keys.LINKS, keys.EVENTS)
         self._events.wait(
             min(_TICK_SECONDS, self._due - time.monotonic()) if self._leading else _TICK_SECONDS

@@ -24,6 +24,7 @@ LAST_VERSION = "megate:{control}:last-version"
 STATUS = "megate:{control}:status"
 PREVIOUS_STATUS = "megate:{control}:previous-status"
 ROLLBACK = "megate:{control}:rollback"  # the version that an operator has rejected
+DEMANDS = "megate:{control}:demands"  # those admitted with an availability guarantee
 EVENTS = "megate:events"  # the channel on which routers and commands wake the controller
 
 LINKS = "links"

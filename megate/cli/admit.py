@@ -1,0 +1,111 @@
+"""`megate admit`"""
+
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from megate.cli.common import JsonOption, print_json
+from megate.cli.db import ConfigArgument, DbOption
+from megate.errors import InputError
+
+if TYPE_CHECKING:
+    from megate.availability.demands import Pair
+    from megate.model import Topology
+
+Value = TypeVar("Value")
+
+log = logging.getLogger(__name__)
+
+NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="The demand's name.")]
+
+
+def command(
+    config: ConfigArgument,
+    name: NameArgument,
+    sources: Annotated[list[str], typer.Option("--from", metavar="SITE", help="The site that sends.")],
+    destinations: Annotated[list[str], typer.Option("--to", metavar="SITE", help="The site that receives.")],
+    rates: Annotated[list[str], typer.Option("--mbps", metavar="RATE", help="The bandwidth: 250, or 2G.")],
+    availability: Annotated[
+        str, typer.Option(metavar="SHARE", help="How much of the time all of it is needed: 99.9% or 0.999.")
+    ],
+    price: Annotated[float, typer.Option(help="What it earns, in any unit that all demands share.")] = 1.0,
+    refund: Annotated[str, typer.Option(metavar="SHARE", help="Of the price, when it is not met.")] = "10%",
+    instances: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--instance", metavar="NAME", help="A sender; may be repeated. Default: all at the site."
+        ),
+    ] = None,
+    unsplit: Annotated[
+        bool, typer.Option("--unsplit", help="Keep it on one tunnel at a time, as one large flow needs.")
+    ] = False,
+    exact: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", min=0, help="Before refusing, try the exact MILP for this long."),
+    ] = None,
+    db: DbOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Ask for bandwidth with an availability guarantee. Exits 1 when it is refused.
+
+    Repeat --from, --to and --mbps for a demand that needs several site pairs at once.
+
+    Example: megate admit controller.toml payments --from London --to Milan --mbps 2G --availability 99.95%
+    """
+    import msgspec
+
+    from megate.availability.demands import SHARE, Demand, percent
+    from megate.cli.demands import controller_warnings, print_reservation
+    from megate.control import ledger
+    from megate.control.config import ConfigFile
+    from megate.database.address import find_database
+    from megate.database.client import Client
+
+    inventory = ConfigFile(config).inventory
+    pairs = _pairs(inventory.topology, sources, destinations, rates)
+    target, share = _read("--availability", SHARE.parse, availability), _read("--refund", SHARE.parse, refund)
+    asked = Demand(name, pairs, round(target, 15), price, share, unsplit, tuple(instances or ()))
+    if not inventory.topology.failure_probability.any():
+        log.warning("note: no link of the topology has a failure_probability, so none is expected to fail")
+    with Client(find_database(db)) as client:
+        for warning in controller_warnings(client):
+            log.warning("note: %s", warning)
+        decision, demand = ledger.admit(client, ledger.network_of(inventory), asked, exact)
+    if as_json:
+        print_json({"admitted": bool(decision.step), **vars(decision), **msgspec.to_builtins(demand)})
+    elif decision.step:
+        print(f"Admitted {name}, with availability {percent(decision.availability)}.")
+        print_reservation(demand)
+    else:
+        print(f"Refused {name}: {decision.reason}.\nAvailability on offer: {percent(decision.availability)}")
+    if not decision.step:
+        raise typer.Exit(1)
+
+
+def _pairs(
+    topology: "Topology", sources: list[str], destinations: list[str], rates: list[str]
+) -> tuple["Pair", ...]:
+    from megate.availability.demands import Pair
+    from megate.formats.site_names import SiteNames
+    from megate.formats.units import RATE
+
+    if not len(sources) == len(destinations) == len(rates):
+        raise InputError("give --from, --to and --mbps once for each site pair")
+    sites, find = topology.sites, SiteNames(topology).find
+    return tuple(
+        Pair(
+            sites[_read("--from", find, src)],
+            sites[_read("--to", find, dst)],
+            _read("--mbps", RATE.parse, rate),
+        )
+        for src, dst, rate in zip(sources, destinations, rates, strict=True)
+    )
+
+
+def _read(option: str, parse: Callable[[str], Value], text: str) -> Value:
+    try:
+        return parse(text)
+    except InputError as error:
+        raise InputError(error.cause, place=option) from None

@@ -1,0 +1,126 @@
+"""The admitted demands and their reservations, as one record in the database.
+
+A change is written only if the record is still the one that it was worked out from, so two admissions at
+once cannot both take the same room.
+"""
+
+import logging
+import secrets
+from collections.abc import Callable
+from dataclasses import replace as with_fields
+
+import numpy as np
+from msgspec.structs import replace
+
+from megate.availability.admission import Book, Decision, Step
+from megate.availability.choices import Wan
+from megate.availability.demands import Demand
+from megate.control.config import Inventory
+from megate.database import keys, records
+from megate.database.client import Client, DatabaseError
+from megate.database.records import Record, RecordError
+from megate.errors import InputError, MegateError, did_you_mean
+from megate.model import Topology
+
+log = logging.getLogger(__name__)
+
+# ARGV: the stamp that the writer saw, and the new record. It may be run twice.
+_SWAP = f"""
+local stamp = redis.call('GETRANGE', KEYS[1], 0, {records.STAMP_BYTES - 1})
+if stamp ~= ARGV[1] and stamp ~= string.sub(ARGV[2], 1, {records.STAMP_BYTES}) then return 0 end
+redis.call('SET', KEYS[1], ARGV[2])
+return 1
+"""
+_SYNC_MS = 4000  # under the client's timeout
+
+
+class Ledger(Record, frozen=True):
+    origin: str  # drawn when the record is first written, so that its loss can be noticed
+    demands: tuple[Demand, ...] = ()  # in order of admission
+    availability: dict[str, float] = {}  # of each reservation, when the last demand was admitted
+
+
+def read_stamp(client: Client) -> bytes:
+    """It changes when the ledger does, and is empty while there is none."""
+    stamp: bytes = client.run(keys.CONTROL, ("GETRANGE", keys.DEMANDS, 0, records.STAMP_BYTES - 1))[0]
+    return stamp
+
+
+def read_ledger(client: Client) -> tuple[Ledger, bytes]:
+    [data] = client.run(keys.CONTROL, ("GET", keys.DEMANDS))
+    if not data:
+        return Ledger(secrets.token_hex(8)), b""
+    try:
+        return records.decode(records.unstamped(data), Ledger), data[: records.STAMP_BYTES]
+    except (RecordError, InputError) as error:
+        raise MegateError(f"cannot read the admitted demands ({keys.DEMANDS}): {error}") from error
+
+
+def update(client: Client, change: Callable[[Ledger], Ledger]) -> None:
+    """Apply a change, working it out again whenever another writer came first. Returns once it is on disk."""
+    while True:
+        before, stamp = read_ledger(client)
+        if (after := change(before)) is before:
+            return
+        data = records.stamped(records.encode(after))
+        if len(data) > records.MOST_BYTES:
+            raise MegateError("the record of admitted demands is full; release some")
+        if client.run(keys.CONTROL, ("EVAL", _SWAP, 1, keys.DEMANDS, stamp, data)) == [1]:
+            break
+    try:
+        synced = client.run(keys.CONTROL, ("PUBLISH", keys.EVENTS, "demands"), ("WAITAOF", 1, 0, _SYNC_MS))[
+            1
+        ][0]
+    except DatabaseError:
+        synced = False
+    if not synced:
+        log.warning("note: the database took the change, but did not confirm that it is on disk (appendonly)")
+
+
+def admit(
+    client: Client, network: Topology, demand: Demand, exact_seconds: float | None = None
+) -> tuple[Decision, Demand]:
+    """The decision, and the demand with its reservation. Asking again for the same changes nothing."""
+    last_step: Step = "exact" if exact_seconds else "greedy"
+    outcomes = []
+
+    def change(ledger: Ledger) -> Ledger:
+        earlier = next((each for each in ledger.demands if each.name == demand.name), None)
+        if earlier and replace(earlier, reserved=()) != demand:
+            raise InputError(f"{demand.name!r} is admitted on other terms; release it first")
+        demands = ledger.demands if earlier else (*ledger.demands, demand)
+        book, refusals = Book.open(Wan(network, demands), ledger.demands)
+        if held := book.bookings.get(demand.name):
+            decision = Decision("fixed", held.availability)
+        else:
+            decision = refusals.get(demand.name) or book.admit(demand, last_step, exact_seconds or 0.0)
+        outcomes.append((decision, book.standing(demand)))
+        if not decision.step:
+            return ledger
+        availability = {name: booking.availability for name, booking in book.bookings.items()}
+        return Ledger(ledger.origin, tuple(map(book.standing, demands)), availability)
+
+    update(client, change)
+    return outcomes[-1]
+
+
+def release(client: Client, name: str) -> None:
+    def change(ledger: Ledger) -> Ledger:
+        if name not in (names := [demand.name for demand in ledger.demands]):
+            raise InputError(f"no admitted demand is named {name!r}{did_you_mean(name, names)}")
+        availability = {other: share for other, share in ledger.availability.items() if other != name}
+        return Ledger(
+            ledger.origin, tuple(each for each in ledger.demands if each.name != name), availability
+        )
+
+    update(client, change)
+
+
+def network_of(inventory: Inventory) -> Topology:
+    """What there is to reserve. A drained link, unlike a failed one, is no part of the odds."""
+    topology, updates = inventory.topology, inventory.config.updates
+    return with_fields(
+        topology,
+        capacity=topology.capacity * (1 - updates.scratch if updates else 1),
+        failure_probability=np.where(topology.capacity > 0, topology.failure_probability, 1.0),
+    )
