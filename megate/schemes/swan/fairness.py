@@ -71,16 +71,17 @@ class _Levels:
         while True:
             wanted = self._wanted(level)
             carried = self.program.carry_most(self.granted, wanted)
-            if self.program.reaches(carried, wanted).all():
+            reached = self.program.reaches(carried, wanted)
+            if reached.all():
                 break
             price = self.program.pair_price
-            price *= self.rising & (price > _LEAST_PRICE)
+            price = np.where(self.rising & (price > _LEAST_PRICE), price, 0.0)
             lower = max(self._level_that_costs(float(price @ carried), price), self.level)
             if not lower < level:  # rounding
                 break
             level = lower
         self.level, self.granted = level, carried
-        self.rising &= (price == 0) & (wanted < self.demand.mbps)
+        self.rising &= reached & (price == 0) & (wanted < self.demand.mbps)
 
     def _wanted(self, level: float) -> Floats:
         demand = self.demand

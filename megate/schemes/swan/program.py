@@ -29,14 +29,17 @@ class FlowProgram:
         self.problem, self.capacity, self.tunnels = problem, capacity, demand.tunnels
         self.unit = float(np.minimum(demand.mbps, capacity.max()).mean()) or 1.0  # tolerances are absolute
         self.closed: Bools = capacity <= _TOLERANCE * self.unit
-        self.on_tunnel = np.zeros(len(self.tunnels.paths))
-        self._link_price = np.zeros(len(capacity))
+        self._link_price = np.where(self.closed, np.inf, 0.0)
         self._link_weight = demand.link_weight / (self.tunnels.paths.total(demand.link_weight).max() or 1)
         self._epsilon = _EPSILON
         self._finder = None
         if problem.options.tunnels == "auto":
             stretch = problem.options.stretch[(demand.qos or 3) - 1]
             self._finder = PathFinder.for_pairs(problem.topology, self.tunnels, stretch)
+            shut_out = np.where(self.pair_price == np.inf, np.inf, 0.0)  # by higher classes, on each tunnel
+            ways_round = self._finder.better(self._link_price + self._link_weight, shut_out)
+            self.tunnels = extended(self.tunnels, *ways_round)[0]
+        self.on_tunnel = np.zeros(len(self.tunnels.paths))
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
@@ -110,14 +113,13 @@ class FlowProgram:
     def _add_better_paths(self, pair_dual: Floats) -> bool:
         if not self._finder:
             return False
-        price = np.where(self.closed, np.inf, self._link_price)
-        steer, cost = price + _EPSILON * self._link_weight, price + self._epsilon * self._link_weight
-        paths, pair = self._finder.better(steer, cost, 1 - pair_dual - _EPSILON)
+        cost = self._link_price + max(self._epsilon, _TOLERANCE) * self._link_weight
+        paths, pair = self._finder.better(cost, 1 - pair_dual - _EPSILON, lean=self._link_weight)
         count = len(self.tunnels.paths)
         self.tunnels, position = extended(self.tunnels, paths, pair)
-        self.on_tunnel = sum_by(position[:count], self.on_tunnel, len(position))
+        self.on_tunnel = sum_by(position[:count], self.on_tunnel, len(self.tunnels.paths))
         self._tunnel_of_column = position[self._tunnel_of_column].astype(np.int64)
-        self._add_columns(position[count:])
+        self._add_columns(position[count:-1])
         return len(pair) > 0
 
     def _solve(self, method: int) -> Floats:
@@ -129,5 +131,5 @@ class FlowProgram:
         mbps = np.maximum(optimum.x, 0.0) * self.unit
         self.on_tunnel = sum_by(self._tunnel_of_column, mbps, len(self.tunnels.paths))
         self.on_tunnel = self.allocation.mbps  # so that what is granted now stays feasible as a bound
-        self._link_price = np.maximum(optimum.duals[:links], 0.0)
+        self._link_price = np.where(self.closed, np.inf, np.maximum(optimum.duals[:links], 0.0))
         return optimum.duals[links:]
