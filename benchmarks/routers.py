@@ -16,6 +16,7 @@ from contextlib import ExitStack, closing, suppress
 from ipaddress import IPv4Network
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from emulator.routers.bmv2 import TOOLS
 from megate.database.hosts import DefaultPath, PathSet
@@ -25,11 +26,21 @@ from pyagent.host.agent import Host
 from pyagent.host.config import Declaration, HostConfig
 from pyagent.router.site import inside
 from tests.routers.rig import ENDS_WITH_US, Namespace, Routers, wait_for
-from tests.routers.wan import host_address, wan
+from tests.routers.wan import LOSE_ALL, PATH, RING, host_address, wan
 
 LINE = [1, 2, 3]
-RING, PATH, DEAD = list(pairwise([1, 2, 3, 4, 5, 6, 7, 1])), [1, 2, 3, 4], (3, 4)
 CLONE_NEWNS = 0x20000
+
+
+class Fault(NamedTuple):
+    name: str
+    site: int
+    cause: str
+    cure: str
+
+
+CARRIER_LOST = Fault("carrier lost", 4, "ip link set to3 down", "ip link set to3 up")
+SILENCE = Fault("silence", 3, f"tc qdisc add dev to4 {' '.join(LOSE_ALL)}", "tc qdisc del dev to4 root")
 
 
 def throughput(folder, rounds=31):
@@ -124,25 +135,28 @@ def bulk_tcp(net, size):
 
 def repair(folder, failures=10):
     """The link dies three routers down the path, in a ring, and no new route or plan ever comes."""
-    runs = [("bpf", 10_000, True), ("bpf", 10_000, False), ("scapy", 100, True)]
-    runs += [("p4", 100, True)] if all(map(shutil.which, TOOLS)) else []
-    for kind, rate, backups in runs:
-        with wan(RING, [1, 4]) as net, Routers(kind, net.configs(backups), folder) as routers:
+    runs = [
+        ("bpf", 10_000, CARRIER_LOST, {}),
+        ("bpf", 10_000, CARRIER_LOST, {"backups": False}),
+        ("bpf", 10_000, SILENCE, {"probe_ms": 10}),
+        ("scapy", 100, CARRIER_LOST, {}),
+    ]
+    runs += [("p4", 100, CARRIER_LOST, {})] if all(map(shutil.which, TOOLS)) else []
+    for kind, rate, fault, settings in runs:
+        with wan(RING, [1, 4]) as net, Routers(kind, net.configs(**settings), folder) as routers:
             stream = net.stream(PATH)
-            lost = sorted(lost_in_one_failure(net, routers, *stream, rate) for _ in range(failures))
+            lost = sorted(lost_in_one_failure(net, routers, *stream, rate, fault) for _ in range(failures))
         print(
-            f"{kind:5} {'with' if backups else 'without':7} backups, {rate:5} packets/s:"
+            f"{kind:5} {fault.name:12} {settings or ''!s:18} {rate:5} packets/s:"
             f" lost {statistics.median(lost):g} ({lost[0]} to {lost[-1]}) of {rate}"
         )
 
 
-def lost_in_one_failure(net, routers, send, receiver, rate):
-    """Send for a second. Half way, another process takes the link down at its far end."""
-    far_end, port = net.routers[DEAD[1]], f"to{DEAD[0]}"
-    far_end.ip(f"link set {port} up")
+def lost_in_one_failure(net, routers, send, receiver, rate, fault):
+    """Send for a second. Half way, another process breaks the link."""
     routers.wait_until_down([])
-    with inside(far_end.path):
-        failure = subprocess.Popen(["sh", "-c", f"sleep 0.5; exec ip link set {port} down"])
+    with inside(net.routers[fault.site].path):
+        failure = subprocess.Popen(["sh", "-c", f"sleep 0.5; exec {fault.cause}"])
     start = time.monotonic()
     for number in range(rate):
         while (early := start + number / rate - time.monotonic()) > 0:
@@ -154,6 +168,8 @@ def lost_in_one_failure(net, routers, send, receiver, rate):
     with suppress(TimeoutError):
         while True:
             arrived.add(receiver.recv(2048))
+    routers.wait_until_down([(3, "to4"), (4, "to3")])
+    net.routers[fault.site].run(*fault.cure.split())
     return rate - len(arrived)
 
 

@@ -86,6 +86,8 @@ INLINE int find_link(struct __sk_buff *skb, __be16 site, struct bpf_fib_lookup *
     link->family = AF_INET;
     link->ifindex = neighbour->ifindex;
     link->ipv4_dst = neighbour->address;
+    if (!skb->gso_size) /* left to measure it, the kernel allows 4 bytes more than the MTU */
+        link->tot_len = skb->len - TUNNEL_AT;
     return bpf_fib_lookup(skb, link, sizeof(*link), BPF_FIB_LOOKUP_DIRECT | BPF_FIB_LOOKUP_OUTPUT);
 }
 

@@ -11,8 +11,9 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from megate.errors import InputError, did_you_mean
+from megate.errors import did_you_mean
 from megate.files import replacing
+from megate.settings import read_settings
 from megate.wire import MAX_SITE_NUMBER
 
 SiteNumber = Annotated[int, Meta(ge=1, le=MAX_SITE_NUMBER)]
@@ -31,6 +32,7 @@ class Port(_Section, frozen=True, omit_defaults=True):
     peer_mac: str | None = None
     peer_site: SiteNumber | None = None
     delay_ms: Annotated[float, Meta(ge=0, le=10_000)] = 0.0
+    probe_ms: Annotated[int, Meta(ge=0, le=60_000)] | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"\w[\w.-]{0,14}", self.interface, re.ASCII):
@@ -39,8 +41,15 @@ class Port(_Section, frozen=True, omit_defaults=True):
             raise ValueError(f"{self.peer_mac!r} is not a MAC address")
         if self.peer_address is not None:
             IPv4Address(self.peer_address)
-        elif self.peer_site is not None or self.peer_mac is not None:
+        elif self.peer_site is not None or self.peer_mac is not None or self.probe_ms:
             raise ValueError("a port with a peer needs peer_address")
+
+    @property
+    def probe_seconds(self) -> float:
+        """Zero for no probes. By default, a site that is found by ARP is also watched by ARP."""
+        if self.probe_ms is None:
+            return 1.0 if self.peer_site and not self.peer_mac else 0.0
+        return self.probe_ms / 1000
 
 
 class Route(_Section, frozen=True, omit_defaults=True):
@@ -97,13 +106,7 @@ def _refuse_repeats(key: str, values: Iterable[Hashable]) -> None:
 
 
 def read_config(path: Path) -> RouterConfig:
-    try:
-        return msgspec.toml.decode(path.read_bytes(), type=RouterConfig)
-    except OSError as error:
-        raise InputError(f"cannot read: {error.strerror}", path) from error
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        cause, _, place = str(error).partition(" - at ")
-        raise InputError(cause, path, place.strip("`$.")) from error
+    return read_settings(path, RouterConfig)
 
 
 def write_config(config: RouterConfig, path: Path) -> None:

@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from pyroute2 import IPRoute
@@ -25,32 +25,36 @@ class KernelPlane:
 
     def __init__(self, sites: Sequence[Site]) -> None:
         self._slots = {site: slot for slot, site in enumerate(sites)}
-        neighbours = {
-            struct.pack("=H", slot) + port.peer_site.to_bytes(2): (
-                struct.pack("=I4s", site.ifindex[port.interface], socket.inet_aton(port.peer_address))
-            )
-            for site, slot in self._slots.items()
-            for port in site.config.ports
-            if port.peer_site and port.peer_address
-        }
         defines = {outcome.upper(): number for number, outcome in enumerate(OUTCOMES)} | {
             "OUTCOMES": len(OUTCOMES),
             "MARK_STRIPPED": kernel.MARK_STRIPPED,
             "VXLAN_PORT": VXLAN_PORT,
         }
-        sizes = {"neighbours": max(len(neighbours), 1), "outcomes": len(sites) * len(OUTCOMES)}
+        sizes = {
+            "neighbours": sum(len(site.ifindex) for site in sites),
+            "outcomes": len(sites) * len(OUTCOMES),
+        }
         module = Module("router.c", defines, sizes)
-        module.map("neighbours").hold(neighbours)
-        self._outcomes = module.map("outcomes")
+        self._neighbours, self._outcomes = module.map("neighbours"), module.map("outcomes")
         program = module.program("route_packet")
         for site, slot in self._slots.items():
+            self.update(site)
             with inside(site.config.netns), IPRoute() as netlink:
+                _detach_except(netlink, site.ifindex.values())  # a former port must not stay trusted
                 for port in site.config.ports:
                     device, class_id = site.ifindex[port.interface], slot << 1 | port.trusted
                     tc.attach(netlink, device, tc.Hook.INGRESS, program, _FILTER_NAME, classid=class_id)
 
     def update(self, site: Site) -> None:
-        """Nothing to do: the program asks the kernel about links, and leaves IP routes to it."""
+        """Only silence is news: the program asks the kernel about carrier, and leaves IP routes to it."""
+        for port in site.config.ports:
+            if port.peer_site and port.peer_address:
+                hop = struct.pack("=H", self._slots[site]) + port.peer_site.to_bytes(2)
+                if port.interface in site.silent:
+                    self._neighbours.discard(hop)
+                else:
+                    device = struct.pack("=I", site.ifindex[port.interface])
+                    self._neighbours[hop] = device + socket.inet_aton(port.peer_address)
 
     def counters(self, site: Site) -> Mapping[str, int]:
         first = self._slots[site] * len(OUTCOMES)
@@ -64,7 +68,11 @@ def start(sites: Sequence[Site]) -> AbstractContextManager[KernelPlane]:
 
 def detach(site: Site) -> None:
     with inside(site.config.netns), IPRoute() as netlink:
-        for device in site.ifindex.values():
-            tc.detach(netlink, device, tc.Hook.INGRESS, _FILTER_NAME)
-            tc.remove_unused_clsact(netlink, device)
+        _detach_except(netlink, ())
     kernel.remove_routes(site)
+
+
+def _detach_except(netlink: IPRoute, kept: Container[int]) -> None:
+    for device, _ in socket.if_nameindex():
+        if device not in kept and tc.detach(netlink, device, tc.Hook.INGRESS, _FILTER_NAME):
+            tc.remove_unused_clsact(netlink, device)

@@ -22,6 +22,7 @@ _RULE_PRIORITY = 4789
 _MAIN_TABLE = 254
 _FIRST_PORT_TABLE = 4_789_000
 _PREFERRED, _LAST_RESORT = 4789, 4790
+_FORGET_MACS = f"neigh flush nud permanent protocol {_PROTOCOL}"
 
 _Key = tuple[str, int, int]  # prefix, table, metric
 
@@ -43,14 +44,16 @@ def prepare(site: Site, forwarding: bool) -> None:
             )
         if any(route.also for route in site.config.routes):
             _set(settings / "fib_multipath_hash_policy", 1)  # hash the ports too
-        run_batch("ip", rules)
+        by_arp = [port.interface for port in site.config.ports if not port.peer_mac]
+        run_batch("ip", rules + [f"{_FORGET_MACS} dev {interface}" for interface in by_arp])
 
 
 def install_routes(site: Site) -> None:
     """Make the kernel's routes those of the config. It forgets them when a port is set down."""
     wanted = dict(_routes(site))
     commands = [
-        f"neigh replace {port.peer_address} lladdr {port.peer_mac} dev {port.interface} nud permanent"
+        f"neigh replace {port.peer_address} lladdr {port.peer_mac} dev {port.interface}"
+        f" nud permanent protocol {_PROTOCOL}"
         for port in site.config.ports
         if port.peer_mac and port.interface in site.up
     ]
@@ -61,10 +64,8 @@ def install_routes(site: Site) -> None:
 
 def remove_routes(site: Site) -> None:
     with inside(site.config.netns):
-        run_batch(
-            "ip",
-            [f"rule flush protocol {_PROTOCOL}", *(f"route del {_selector(key)}" for key in _installed())],
-        )
+        routes = [f"route del {_selector(key)}" for key in _installed()]
+        run_batch("ip", [f"rule flush protocol {_PROTOCOL}", _FORGET_MACS, *routes])
 
 
 def _routes(site: Site) -> Iterator[tuple[_Key, tuple[str, str]]]:

@@ -6,6 +6,7 @@ import os
 import selectors
 import signal
 import socket
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from megate.database.address import find_database
 from megate.errors import InputError, MegateError
 from megate.files import replacing
 from pyagent.router import kernel
+from pyagent.router.probes import Probes
 from pyagent.router.site import Site
 from pyagent.sync import LinkReporter
 
@@ -53,13 +55,17 @@ StartDataPlane = Callable[[Sequence[Site]], AbstractContextManager[DataPlane]]
 
 
 def open_sites(paths: Sequence[Path]) -> list[Site]:
-    sites: dict[int, Site] = {}
-    for site in map(Site, paths):
-        if (other := sites.setdefault(site.config.site, site)) is not site:
-            raise InputError(f"{other.path} is site {site.config.site} too", site.path, "site")
+    sites = list(map(Site, paths))
+    for key in ("site", "netns"):  # two routers in one namespace would remove each other's routes
+        first: dict[object, Site] = {}
+        for site in sites:
+            if (other := first.setdefault(getattr(site.config, key), site)) is not site:
+                raise InputError(f"{other.path} has the same {key}", site.path, key)
+    for site in sites:
+        site.require_ethernet()
     if os.geteuid() != 0:
         raise MegateError("a router needs root; run this again with sudo")
-    return list(sites.values())
+    return sites
 
 
 def serve(start: StartDataPlane, sites: Sequence[Site], status: Path | None, db: str | None) -> None:
@@ -72,28 +78,31 @@ def serve(start: StartDataPlane, sites: Sequence[Site], status: Path | None, db:
             kernel.prepare(site, plane.forwards_in_kernel)
             kernel.install_routes(site)
             report(site)
-        loads = 1
+        probes, loads, status_due = Probes(sites), 1, 0.0
         _write_status(status, plane, sites, loads)
-        print("ready", flush=True)
+        log.info("routing for %s", ", ".join(f"site {site.config.site}" for site in sites))
         while True:
-            woken = [key.fileobj for key, _ in selector.select(_STATUS_SECONDS)]
-            changed = [site for site in sites if site in woken]
-            for site in changed:
-                _refresh(site)
-                plane.update(site)
-                report(site)
+            woken = {
+                key.fileobj for key, _ in selector.select(min(status_due, probes.due) - time.monotonic())
+            }
+            changed = probes.run() | {site for site in sites if site in woken}
             if signals in woken:
                 if set(signals.recv(64)) != {signal.SIGHUP}:
                     return
-                for site in filter(_reload, sites):
-                    plane.update(site)
-                    changed.append(site)
+                changed.update(filter(_reload, sites))
                 loads += 1
+            for site in changed:
+                _refresh(site)
+                with _surviving(InputError):  # routes that this kind of router cannot hold
+                    plane.update(site)
+                report(site)
             for site in changed:
                 with _surviving(MegateError):  # a port that went down meanwhile will wake us again
                     kernel.install_routes(site)
-            with _surviving(InputError):  # a full disk is no reason to stop routing
-                _write_status(status, plane, sites, loads)
+            if woken or changed or time.monotonic() >= status_due:
+                status_due = time.monotonic() + _STATUS_SECONDS
+                with _surviving(InputError):  # a full disk is no reason to stop routing
+                    _write_status(status, plane, sites, loads)
 
 
 @contextmanager
@@ -127,7 +136,8 @@ def _refresh(site: Site) -> None:
     before = site.up
     site.refresh()
     for interface in sorted(before ^ site.up):
-        log.info("site %d: %s is %s", site.config.site, interface, "up" if interface in site.up else "down")
+        state = "up" if interface in site.up else "silent" if interface in site.with_carrier else "down"
+        log.info("site %d: %s is %s", site.config.site, interface, state)
 
 
 def _reload(site: Site) -> bool:
@@ -144,6 +154,7 @@ def _write_status(path: Path | None, plane: DataPlane, sites: Sequence[Site], lo
         return
     routers = {
         site.config.site: {
+            "name": site.config.name,
             "ports": {interface: interface in site.up for interface in site.ifindex},
             "counters": plane.counters(site),
         }

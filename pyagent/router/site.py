@@ -16,11 +16,13 @@ from megate.errors import InputError, MegateError
 from pyagent.router.config import read_config
 
 _CLONE_NEWNET = 0x40000000
-_RTMGRP_LINK = 1
+_RTMGRP_LINK, _RTMGRP_IPV4_IFADDR = 0x01, 0x10
 _SIOCGIFFLAGS = 0x8913
 _SIOCGIFADDR = 0x8915
 _SIOCGIFHWADDR = 0x8927
+_SIOCGIFINDEX = 0x8933
 _IFF_RUNNING = 0x40
+_ARPHRD_ETHER = 1
 
 
 @contextmanager
@@ -47,7 +49,7 @@ def _set_namespace(path: str) -> None:
 
 
 class Site:
-    """A config and the ports it names. Becomes readable, as a file does, when a link changes."""
+    """A config and the ports it names. Becomes readable, as a file does, when a link or address changes."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -59,13 +61,14 @@ class Site:
                 present = {name: index for index, name in socket.if_nameindex()}
         except MegateError as error:
             raise InputError(str(error), path, "netns") from error
-        self._events.bind((0, _RTMGRP_LINK))
+        self._events.bind((0, _RTMGRP_LINK | _RTMGRP_IPV4_IFADDR))
         for at, port in enumerate(self.config.ports):
             if port.interface not in present:
                 cause = f"there is no interface {port.interface!r}, only {', '.join(present)}"
                 raise InputError(cause, path, f"ports[{at}]")
         self.ifindex = {port.interface: present[port.interface] for port in self.config.ports}
-        self.up = self._ports_up()
+        self.silent: frozenset[str] = frozenset()  # ports whose neighbour does not answer probes
+        self.refresh()
 
     def fileno(self) -> int:
         return self._events.fileno()
@@ -78,7 +81,8 @@ class Site:
         except OSError as error:
             if error.errno not in (errno.EAGAIN, errno.ENOBUFS):
                 raise
-        self.up = self._ports_up()
+        self.with_carrier = frozenset(filter(self._has_carrier, self.ifindex))
+        self.up = self.with_carrier - self.silent
 
     def reload(self) -> None:
         config = read_config(self.path)
@@ -104,11 +108,15 @@ class Site:
             if port.peer_address and not port.peer_mac:
                 raise InputError("this kind of router needs peer_mac", self.path, f"ports[{at}]")
 
-    def _ports_up(self) -> frozenset[str]:
-        return frozenset(filter(self._is_up, self.ifindex))
+    def require_ethernet(self) -> None:
+        for at, interface in enumerate(self.ifindex):
+            if struct.unpack_from("H", self._ask(_SIOCGIFHWADDR, interface))[0] != _ARPHRD_ETHER:
+                raise InputError(f"{interface} is not an Ethernet device", self.path, f"ports[{at}]")
 
-    def _is_up(self, interface: str) -> bool:
+    def _has_carrier(self, interface: str) -> bool:
         try:
+            if struct.unpack_from("i", self._ask(_SIOCGIFINDEX, interface))[0] != self.ifindex[interface]:
+                raise MegateError(f"{interface} has been replaced by a new device; start the router again")
             return bool(struct.unpack_from("H", self._ask(_SIOCGIFFLAGS, interface))[0] & _IFF_RUNNING)
         except OSError:  # the interface is gone
             return False

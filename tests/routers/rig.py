@@ -68,7 +68,7 @@ class Namespace:
 class Routers:
     """One process that serves some configs, started as the lab starts it."""
 
-    def __init__(self, kind, configs, folder, *options):
+    def __init__(self, kind, configs, folder, *options, wrapper=()):
         self._folder = folder
         self._status = folder / "status.json"
         self._status.unlink(missing_ok=True)
@@ -78,7 +78,7 @@ class Routers:
         command = [program("megate-agent"), "router"] if kind == "bpf" else start
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
-                [*ENDS_WITH_US, *command, *self.paths, "--status", self._status, *options],
+                [*wrapper, *ENDS_WITH_US, *command, *self.paths, "--status", self._status, *options],
                 stdout=log,
                 stderr=log,
             )

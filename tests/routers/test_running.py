@@ -1,6 +1,7 @@
 """Routers while things change around them: links, routes, the database and their own process."""
 
 import json
+import re
 import time
 
 import pytest
@@ -11,9 +12,9 @@ from megate.database.client import Client
 from megate.database.embedded import serving
 from pyagent.router.config import Route
 from tests.routers.bench import bench, leaving
-from tests.routers.rig import KINDS, Routers, wait_for
-from tests.routers.vectors import CONFIG, DOWN, GOOD, packet, route
-from tests.support import run
+from tests.routers.rig import KINDS, PATIENCE, Routers, wait_for
+from tests.routers.vectors import CONFIG, DOWN, GOOD, address, packet, route
+from tests.support import ROOT, run
 
 EASTWARD = packet(GOOD)
 FORWARDED = [leaving("east", packet(route([4, 7, 9], 2), ttl=63))]
@@ -101,6 +102,28 @@ def test_the_scapy_router_delays_a_link_and_keeps_its_order(tmp_path):
     assert [frame[-1] for _, frame in first + rest] == list(range(20))
 
 
+def test_the_kernel_router_follows_changes_to_its_devices(tmp_path):
+    with bench("bpf", tmp_path) as router:
+        near = router.router_side
+        near.ip(f"link set east mtu {len(EASTWARD) - 1}")
+        assert router.exchange("west", EASTWARD, 1) == [leaving("east", packet(ttl=63))]
+
+        near.ip("address flush dev east")  # the kernel drops the routes through it
+        near.ip(f"address add {address('east', 1)}/24 dev east")
+        wait_for(lambda: "10.7.0.0/16" in near.ip("route show dev east"), "the routes to be back")
+
+        near.ip("link del guest", "link add guest type veth")
+        assert router.routers.process.wait(PATIENCE) == 1
+        assert "guest has been replaced by a new device" in router.routers.log.read_text()
+
+
+def as_the_unit_would(namespace):
+    """With no more capabilities than the systemd unit leaves."""
+    [names] = re.findall("CapabilityBoundingSet=(.*)", (ROOT / "deploy/megate-router.service").read_text())
+    kept = "".join(f",+{name.removeprefix('cap_')}" for name in names.lower().split())
+    return "nsenter", f"--net={namespace.path}", "setpriv", f"--bounding-set=-all{kept}"
+
+
 def test_the_kernel_routes_and_repairs_without_its_agent_until_detached(tmp_path):
     with bench("bpf", tmp_path) as router:
         near = router.router_side
@@ -111,14 +134,18 @@ def test_the_kernel_routes_and_repairs_without_its_agent_until_detached(tmp_path
         wait_for(lambda: "linkdown" in near.ip("route show dev east"), "the kernel to notice")
         assert router.exchange("west", EASTWARD, 1) == REPAIRED
 
-        with Routers("bpf", [router.config], tmp_path) as again:
+        fewer_ports = replace(router.config, ports=router.config.ports[:-1], netns=None)
+        with Routers("bpf", [fewer_ports], tmp_path, wrapper=as_the_unit_would(near)) as again:
             assert router.exchange("west", EASTWARD, 1) == REPAIRED
             assert again.reload()[4]["counters"]["repaired"] == 1
+            assert near.run("tc", "filter", "show", "dev", "guest", "ingress") == ""
 
+        near.ip("neigh add 192.168.0.9 lladdr 02:00:00:00:00:09 dev west")
         near.ip("route add 10.77.0.0/16 dev west")
-        assert run("megate-agent", "router", "--detach", *again.paths).returncode == 0
+        assert run("megate-agent", "router", "--detach", again.write(router.config)).returncode == 0
         assert near.run("tc", "filter", "show", "dev", "west", "ingress") == ""
         assert len(json.loads(near.run("ip", "-json", "rule"))) == 3  # the kernel's own
+        assert [entry["dst"] for entry in json.loads(near.run("ip", "-json", "neigh"))] == ["192.168.0.9"]
         left = [
             entry["dst"]
             for entry in json.loads(near.run("ip", "-4", "-json", "route", "show", "table", "all"))

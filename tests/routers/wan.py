@@ -3,6 +3,7 @@
 import socket
 import struct
 from contextlib import ExitStack, closing, contextmanager
+from itertools import pairwise
 
 from emulator.routers.routes import next_hops
 from megate.model import Topology
@@ -11,8 +12,10 @@ from pyagent.router.config import Port, Route, RouterConfig
 from pyagent.router.site import inside
 from tests.routers.rig import Namespace
 
+RING, PATH = list(pairwise([1, 2, 3, 4, 5, 6, 7, 1])), [1, 2, 3, 4]
 MTU = 1700
 SO_NO_CHECK, SO_RCVBUFFORCE = 11, 33
+LOSE_ALL = ("root", "pfifo", "limit", "0")  # a qdisc that kills a link and leaves its carrier
 HOST = 0  # stands for a site's host where the number of a neighbour is expected
 
 
@@ -57,15 +60,18 @@ class Wan:
             )
             self._peers.get(site, []).append(peer)
 
-    def configs(self, backups=True):
+    def configs(self, backups=True, probe_ms=None):
+        """Routers that probe their neighbours also find them by ARP."""
+
+        def port(site, peer):
+            finding = {"probe_ms": probe_ms} if probe_ms and peer else {"peer_mac": _mac(peer, site)}
+            return Port(f"to{peer}", True, _address(peer, site), peer_site=peer or None, **finding)
+
         return [
             RouterConfig(
                 site=site,
                 netns=namespace.path,
-                ports=tuple(
-                    Port(f"to{peer}", True, _address(peer, site), _mac(peer, site), peer or None)
-                    for peer in self._peers[site]
-                ),
+                ports=tuple(port(site, peer) for peer in self._peers[site]),
                 routes=tuple(self._route(site, to, backups) for to in self.hosts),
             )
             for site, namespace in self.routers.items()
