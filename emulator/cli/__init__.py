@@ -2,7 +2,7 @@
 
 from megate.cli.common import run_verbs
 
-_VERBS = ("demo", "up", "exec", "prompt", "trace", "fail", "restore", "down")
+_VERBS = ("demo", "up", "exec", "prompt", "trace", "fail", "restore", "down", "entries")
 
 
 def main() -> None:
