@@ -78,6 +78,7 @@ function megate.dissector(buffer, info, tree)
     -- Wireshark's own dissector does the rest, on the packet as it will be once stripped.
     if size and buffer:len() > VXLAN_SIZE + size then
         local stripped = buffer(0, VXLAN_SIZE):bytes() .. buffer(VXLAN_SIZE + size):bytes()
+        stripped:set_index(0, buffer(0, 1):uint() - FLAG_ROUTED)
         vxlan:call(stripped:tvb("Without the source route"), info, tree)
     end
     return buffer:len()
