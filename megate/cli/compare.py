@@ -67,11 +67,15 @@ def command(
     demands = load_flows(flows, network, assume, split, matrix)
     with progress_line() as progress:
         rows = compare(network, demands, names, offer=offer, progress=progress, **options)
+    stranded = max((row.plan.details.get("unreachable_flows", 0) for row in rows if row.plan), default=0)
     if as_json:
-        print_json({"flows": len(demands), "offer": offer, "schemes": [row.to_json() for row in rows]})
+        summary = {"flows": len(demands), "unreachable_flows": stranded, "offer": offer}
+        print_json(summary | {"schemes": [row.to_json() for row in rows]})
     else:
         print(f"{len(demands):,} flows on {network.name}. Scored: what arrives.\n{OFFERS[offer]}\n")
         _print_rows(rows)
+        if stranded:
+            print(f"\nFlows between unconnected sites stay unplaced: {stranded:,}.")
     if not any(row.score for row in rows):
         raise typer.Exit(1)
 

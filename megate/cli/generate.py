@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from megate.cli.common import TopologyArgument
-from megate.cli.inputs import AssumeOption, load_topology
+from megate.cli.inputs import AssumeOption, check_output, load_topology
 
 
 def command(
@@ -32,6 +32,7 @@ def command(
     from megate.formats.units import rate_text
     from megate.workload import generate
 
+    check_output(output, topology)
     network = load_topology(topology, assume)
     flows = generate(network, endpoints, seed, load)
     write_flows(flows, network, output)

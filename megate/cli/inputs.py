@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from megate.errors import InputError
+
 if TYPE_CHECKING:
     from megate.model import Flows, Topology
 
@@ -31,6 +33,16 @@ MatrixOption = Annotated[
 ]
 
 log = logging.getLogger(__name__)
+
+
+def check_output(output: Path | None, *inputs: str | Path) -> None:
+    """Refuse, before any work is done, a place where the result cannot or must not go."""
+    if output is None:
+        return
+    if not output.resolve().parent.is_dir():
+        raise InputError("cannot write: there is no such folder", output)
+    if output.exists() and any(read.exists() and output.samefile(read) for read in map(Path, inputs)):
+        raise InputError("this would replace an input; choose another name", output)
 
 
 def load_topology(name_or_path: str, assume: list[str] | None = None) -> "Topology":

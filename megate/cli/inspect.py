@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from megate.cli.common import JsonOption, TopologyArgument, print_json
-from megate.cli.inputs import AssumeOption
+from megate.cli.inputs import AssumeOption, check_output
+from megate.cli.scoring import print_table
 
 if TYPE_CHECKING:
     from megate.model import Topology
@@ -22,6 +23,7 @@ def command(
             "--output", "-o", metavar="FILE", help="Also write it as node-link JSON, ready to edit."
         ),
     ] = None,
+    links: Annotated[bool, typer.Option("--links", help="List every link.")] = False,
     assume: AssumeOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -31,14 +33,18 @@ def command(
     """
     from megate.formats import Assume, read_topology, write_topology
 
+    check_output(output, topology)
     network = read_topology(topology, Assume.parse(assume or ()))
     if output:
         write_topology(network, output)
     summary = _summarise(network)
     if as_json:
         print_json(summary)
-    else:
-        _show(network, summary)
+        return
+    _show(network, summary)
+    if links:
+        print()
+        _list_links(network)
 
 
 def _summarise(topology: "Topology") -> dict[str, Any]:
@@ -66,10 +72,7 @@ def _show(topology: "Topology", summary: dict[str, Any]) -> None:
     from megate.formats.units import rate_text
 
     capacity, latency = summary["capacity_mbps"], summary["latency_ms"]
-    names = [
-        f"{site} ({topology.labels[site]})" if site in topology.labels else site
-        for site in topology.sites[:_SITES_SHOWN]
-    ]
+    names = [_name(topology, site) for site in topology.sites[:_SITES_SHOWN]]
     print(f"{topology.name}: {summary['sites']:,} sites, {summary['links']:,} directed links")
     print(f"Sites     {', '.join(names)}{', ...' if summary['sites'] > _SITES_SHOWN else ''}")
     print(f"Capacity  {rate_text(capacity['min'])} to {rate_text(capacity['max'])}")
@@ -78,3 +81,21 @@ def _show(topology: "Topology", summary: dict[str, Any]) -> None:
         print(f"Parts     {summary['components']}: a flow with no way to its destination stays unplaced")
     for assumption in topology.assumptions:
         print(f"Assumed   {assumption}")
+
+
+def _list_links(topology: "Topology") -> None:
+    from megate.formats.units import rate_text
+
+    rows = (
+        (
+            " → ".join(_name(topology, end) for end in topology.link_ends(link)),
+            rate_text(mbps),
+            f"{ms:.2f} ms",
+        )
+        for link, (mbps, ms) in enumerate(zip(topology.capacity, topology.latency_ms, strict=True))
+    )
+    print_table(("link", "capacity", "latency"), rows)
+
+
+def _name(topology: "Topology", site: str) -> str:
+    return f"{site} ({topology.labels[site]})" if site in topology.labels else site

@@ -11,15 +11,17 @@ from megate.cli.inputs import (
     FlowsArgument,
     MatrixOption,
     SplitOption,
+    check_output,
     load_flows,
     load_topology,
 )
-from megate.cli.scoring import DEFAULT_TIME_LIMIT, OfferOption, SharedTunnelsOption, scheme_names
+from megate.cli.scoring import DEFAULT_TIME_LIMIT, OfferOption, scheme_names
 from megate.cli.solver_options import (
     FailOption,
     SeedOption,
     SetOption,
     TimeLimitOption,
+    TunnelsOption,
     progress_line,
     solver_options,
 )
@@ -34,8 +36,11 @@ def command(
         list[str] | None,
         typer.Option(metavar="NAME[,NAME]", help="The first is shown, and compared with the rest."),
     ] = None,
+    as_planned: Annotated[
+        bool, typer.Option("--plan", help="FLOWS is a plan: show its own paths, beside any --scheme.")
+    ] = False,
     offer: OfferOption = "granted",
-    tunnels: SharedTunnelsOption = None,
+    tunnels: TunnelsOption = "auto",
     fail: FailOption = None,
     time_limit: TimeLimitOption = DEFAULT_TIME_LIMIT,
     seed: SeedOption = 0,
@@ -51,20 +56,21 @@ def command(
     Example: megate report cogentco flows.parquet -o report.html
     """
     from megate.evaluation import compare
+    from megate.formats import Assume, read_plan
     from megate.report import write_report
 
-    names = scheme_names(scheme, ["fast", "hash", "shortest"])
+    names = scheme_names(scheme, [] if as_planned else ["fast", "hash", "shortest"])
     options = solver_options(tunnels, settings, time_limit=time_limit, seed=seed)
     if output.suffix.lower() not in (".html", ".htm"):  # so that a slip cannot replace an input
         raise InputError("the page's name must end in .html", output)
-    if not output.parent.is_dir():
-        raise InputError("cannot write: there is no such folder", output)
+    check_output(output)
     network = load_topology(topology, assume)
     network = network.with_failed(map(network.parse_link, fail or ()))
-    demands = load_flows(flows, network, assume, split, matrix)
+    plan = read_plan(flows, network, Assume.parse(assume or ())) if as_planned else None
+    demands = plan.flows if plan else load_flows(flows, network, assume, split, matrix)
     with progress_line() as progress:
-        rows = compare(network, demands, names, offer=offer, progress=progress, **options)
-        if not (plan := rows[0].plan):
+        rows = compare(network, demands, names, offer=offer, progress=progress, **options) if names else []
+        if not (plan := plan or rows[0].plan):
             raise MegateError(f"{rows[0].scheme}: {rows[0].error}")
         progress("writing the page")
         write_report(plan, output, rows, offer)

@@ -76,7 +76,7 @@ def command(
         print_json({"seconds": seconds, "offer": offer, "schemes": [each.to_json() for each in replays]})
     else:
         print(f"{len(series)} × {interval:g} s on {network.name}. Scored: what arrives.\n{OFFERS[offer]}\n")
-        heads = "scheme", "satisfied", "worst moment", "on stale paths", "solves", "median solve", "longest"
+        heads = "scheme", "satisfied", "worst moment", "on stale paths", "replans", "median solve", "longest"
         print_table(heads, (line for each in replays for line in _lines(each)))
     if not any(each.timeline for each in replays):
         raise typer.Exit(1)
@@ -85,8 +85,8 @@ def command(
 def _lines(replay: "Replay") -> list[tuple[str, ...]]:
     if not replay.timeline:
         return [(replay.scheme, f"failed: {replay.error}")]
-    solves = replay.solve_seconds
+    solves = replay.solve_seconds[1:]  # the first is before the clock starts
     shares = figure(replay.satisfied, ".2%"), figure(replay.worst, ".2%")
-    times = seconds_text(median(solves)), seconds_text(max(solves))
+    times = [seconds_text(pick(solves)) if solves else "–" for pick in (median, max)]
     line = replay.scheme, *shares, seconds_text(replay.stale_seconds), str(len(solves)), *times
     return [line, ("", f"{replay.failed_solves} of them failed: {replay.error}")] if replay.error else [line]

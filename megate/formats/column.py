@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from pyarrow import compute as pc
 
 from megate.errors import InputError
+from megate.formats.margins import unit_in_title
 from megate.formats.source import Source
 from megate.formats.table_output import restore_formulas
-from megate.formats.units import Quantity, quoted
+from megate.formats.units import RATE, Quantity, quoted
 from megate.model.arrays import Bools, Floats, Ints
 
 _SPACERS = "'\u2019 \xa0\u202f"  # between thousands, whatever the decimal mark
@@ -36,6 +37,7 @@ class Column:
     place_of: Callable[[int], str]
     delimiter: str | None  # None in Parquet
     unit: float | None = None  # what the heading says that numbers count
+    title: str = ""
 
     def error(self, row: int, cause: str) -> InputError:
         return self.source.error(cause, self.place_of(row))
@@ -75,7 +77,7 @@ class Column:
 
     def numbers(self, quantity: Quantity, unit: float | None = None, blank: float | None = None) -> Floats:
         """`unit` holds where neither cell nor heading has one. Empty cells get `blank`, or are refused."""
-        bare_unit = self.unit or unit or 1.0
+        bare_unit = self.unit or unit or (quantity is RATE and unit_in_title(self.title, self.source)) or 1.0
         if (plain := self._plain_numbers()) is not None:
             numbers, empty = writable(plain), writable(plain.is_null())
             factor: Floats | float = bare_unit

@@ -25,6 +25,7 @@ class Header:
     delimiter: str
     line: int
     end: int  # where the rows begin, in bytes
+    title: str = ""  # the text above
 
 
 def find_header(source: Source, score: Callable[[list[str]], int]) -> Header | None:
@@ -41,7 +42,8 @@ def find_header(source: Source, score: Callable[[list[str]], int]) -> Header | N
                 continue
             cells = [cell.strip() for cell in cells]
             if len(cells) <= MAX_COLUMNS and (points := score(cells)) > best_score:
-                best, best_score = Header(cells, delimiter, number, line.end()), points
+                title = source.data[: line.start()].decode(errors="replace")
+                best, best_score = Header(cells, delimiter, number, line.end(), title), points
     return best
 
 

@@ -34,6 +34,7 @@ FIELDS = (SRC, DST, SRC_SITE, DST_SITE, MBPS, QOS)
 
 _CLASS_OF_TEXT = {"": DEFAULT_CLASS} | {str(qos): qos for qos in CLASSES}
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_BYTES_HASHED = 128
 
 
 def recognises(source: Source) -> bool:
@@ -43,6 +44,8 @@ def recognises(source: Source) -> bool:
 def read_demands(source: Source, topology: Topology) -> Flows | Matrices:
     table = read_table(source, FIELDS)
     flows = flows_of(table, topology)
+    if not table.get(QOS) and (ignored := table.ignored((*FIELDS, WEIGHT, DEMAND, TIME))):
+        source.note(f"No column qos, so all flows are of class {DEFAULT_CLASS}. Columns ignored: {ignored}.")
     if not _has_endpoints(table) and (time := table.get(TIME)):
         times = time.names().dictionary_encode()
         return Matrices.of(
@@ -143,19 +146,20 @@ def _refuse_repeats(table: Table, flows: Flows) -> None:
     repeats = groups.filter(pc.field("row_min") < pc.field("row_max")).sort_by("row_max")
     for repeat in repeats[:1].to_pylist():
         pair = f"{quoted(repeat['src'])} to {quoted(repeat['dst'])}"
-        cause = (
-            f"{pair} is also on {table.place_of(repeat['row_min'])}; a pair has one path, so merge its rows"
-        )
+        cure = "give a folder with one table for each time" if table.get(TIME) else "merge its rows"
+        cause = f"{pair} is also on {table.place_of(repeat['row_min'])}; a pair has one path, so {cure}"
         raise table.source.error(cause, table.place_of(repeat["row_max"]))
 
 
 def _fingerprints(names: pa.Array) -> NDArray[np.uint64]:
-    """A hash of the last eight bytes of each name, where names usually differ."""
+    """A hash of each name, taken eight bytes at a time from its end."""
     offsets, data = string_buffers(names)
     padded = np.concatenate([np.zeros(8, np.uint8), data])
     word_before = np.ndarray(len(data) + 1, "V8", padded, strides=(1,))  # overlapping words, one at each byte
-    words = word_before[offsets[1:]].view("<u8") >> (8 * (8 - np.minimum(np.diff(offsets), 8))).astype(
-        np.uint8
-    )
-    words *= _ODD_MULTIPLIER
-    return np.asarray(words ^ (words >> np.uint64(32)))
+    lengths, prints = np.diff(offsets), np.zeros(len(names), np.uint64)
+    for done in range(0, min(lengths.max(initial=0), _BYTES_HASHED), 8):
+        foreign_bits = (8 * np.clip(done + 8 - lengths, 0, 8)).astype(np.uint8)
+        prints ^= word_before[np.maximum(offsets[1:] - done, 0)].view("<u8") >> foreign_bits
+        prints *= _ODD_MULTIPLIER
+        prints ^= prints >> np.uint64(32)
+    return prints

@@ -8,7 +8,7 @@ import numpy as np
 from megate.formats.network import Link, Network, Site, check_site_name
 from megate.formats.source import Source
 from megate.formats.table import Field, Table, has_fields, read_table
-from megate.formats.units import DELAY, NUMBER, PROBABILITY, RATE, quoted
+from megate.formats.units import DELAY, NUMBER, PROBABILITY, RATE
 
 NAME = "CSV list of links"
 MAX_LINKS = 1_000_000
@@ -49,9 +49,8 @@ def read_network(source: Source) -> Network:
         network.assumptions.append(
             f"Links listed in one direction are taken to run both ways: {two_way} of {len(links)}."
         )
-    read = {table.heading_of(field) for field in _FIELDS}
-    if unread := [quoted(heading) for at, heading in enumerate(table.headings) if heading and at not in read]:
-        network.assumptions.append(f"Columns ignored: {', '.join(unread[:10])}.")
+    if ignored := table.ignored(_FIELDS):
+        network.assumptions.append(f"Columns ignored: {ignored}.")
     return network
 
 

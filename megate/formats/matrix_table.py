@@ -8,6 +8,7 @@ import pyarrow as pa
 from pyarrow import compute as pc
 
 from megate.formats.delimited import Header, find_header
+from megate.formats.margins import is_total
 from megate.formats.matrices import Matrices
 from megate.formats.site_names import SiteNames, sites_by_position
 from megate.formats.source import Source
@@ -27,11 +28,10 @@ def recognises(source: Source) -> bool:
 
 
 def read_demands(source: Source, topology: Topology) -> Matrices:
-    first = find_header(
-        source, lambda cells: len(cells) == len(topology.sites) and all(map(_is_number, cells))
-    )
-    if first and first.line == 1:
-        return _read_bare(source, first.delimiter, topology)
+    widths = len(topology.sites), len(topology.sites) ** 2
+    first = find_header(source, lambda cells: len(cells) in widths and all(map(_is_number, cells)))
+    if first and not first.title.strip():
+        return _read_bare(source, first, topology)
     return _read_named(source, topology)
 
 
@@ -39,13 +39,15 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+.,\deE]*\d", cell))
 
 
-def _read_bare(source: Source, delimiter: str, topology: Topology) -> Matrices:
-    sites = sites_by_position(topology)
-    table = read_under(source, Header([topology.sites[site] for site in sites], delimiter, line=0, end=0))
-    if len(table) != len(sites):
+def _read_bare(source: Source, first: Header, topology: Topology) -> Matrices:
+    """Only numbers: matrices one under another, or one on each line."""
+    sites, width = sites_by_position(topology), len(first.cells)
+    table = read_under(source, Header([""] * width, first.delimiter, line=0, end=0))
+    if len(table) * width % len(sites) ** 2:
         raise source.error(f"{len(table)} rows of numbers, but {topology.name} has {len(sites)} sites")
-    source.note(f"The matrix names no sites: assumed the order {quoted(', '.join(table.headings))}.")
-    return Matrices.dense(sites, sites, _cells(table, list(range(len(sites))))[None])
+    order = ", ".join(topology.sites[site] for site in sites)
+    source.note(f"The matrix names no sites: assumed the order {quoted(order)}.")
+    return Matrices.dense(sites, sites, _cells(table, list(range(width))).reshape(-1, len(sites), len(sites)))
 
 
 def _read_named(source: Source, topology: Topology) -> Matrices:
@@ -62,31 +64,32 @@ def _read_named(source: Source, topology: Topology) -> Matrices:
         )
     table = read_under(source, header)
     headings = [sites.in_any_case(cell) for cell in header.cells]
+    others = [at for at, name in enumerate(headings) if sites.get(name) is None]
+    top = table.cells(0) if len(table) else []
+    corner = next((at for at in others if top and sites.get(top[at]) is not None), 0)
+    title = " ".join((header.title, headings[corner], *(table.units or ())))
+    table = replace(table, header=replace(header, title=title))
     columns = [
         at
         for at, name in enumerate(headings)
-        if at and (sites.get(name) is not None or _holds_demand(table, at))
+        if at != corner and (sites.get(name) is not None or _holds_demand(table, at))
     ]
     with source.at(f"line {header.line}"):
         dst = np.array([sites.find(headings[at]) for at in columns], np.int32)
     if (twice := _second_mention(dst)) is not None:
         raise source.error(f"{quoted(headings[columns[twice]])} heads two columns", f"line {header.line}")
-    src = table.column(0).look_up(
-        lambda name: -1 if sites.get(name) is None and _is_total(name) else sites.find(name)
+    src = table.column(corner).look_up(
+        lambda name: -1 if sites.get(name) is None and is_total(name) else sites.find(name)
     )
     if (twice := _second_mention(src)) is not None:
         raise source.error("this site heads a row above too", table.place_of(twice))
     return Matrices.dense(src[src >= 0], dst, _cells(table, columns)[None, src >= 0])
 
 
-def _is_total(name: str) -> bool:
-    return name.lower() in ("total", "sum", "grand total")
-
-
 def _holds_demand(table: Table, at: int) -> bool:
     """Remarks and totals are skipped; numbers under an unknown heading may be a misspelt site's."""
     numbers = pc.match_substring_regex(table.columns[at], r"^\s*[-+.]?\d")
-    return bool(pc.any(numbers).as_py()) and not _is_total(table.headings[at])
+    return bool(pc.any(numbers).as_py()) and not is_total(table.headings[at])
 
 
 def _second_mention(sites: Ints) -> int | None:

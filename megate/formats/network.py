@@ -86,7 +86,9 @@ def complete(network: Network, source: Source) -> Topology:
 
 
 def check_site_name(name: str) -> None:
-    if not 1 <= len(name) <= MAX_NAME or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):
+    if not name:
+        raise InputError("the site is missing")
+    if len(name) > MAX_NAME or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):
         raise InputError(
             f"expected a site name of 1 to {MAX_NAME} printable characters, found {quoted(name)}"
         )

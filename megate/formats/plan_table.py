@@ -29,7 +29,7 @@ def read_plan(path: str | Path, topology: Topology, assume: Assume | None = None
     table = read_table(source, (*FIELDS, _PATH, _RATE))
     routes, rates = table.require(_PATH), table.require(_RATE)
     flows = flows_of(table, topology)
-    rate_mbps = rates.numbers(RATE, blank=0.0)
+    rate_mbps = rates.numbers(RATE, unit=1.0, blank=0.0)
     paths, path_of_flow, routed = _read_paths(routes, flows, topology)
     rates.require(routed | (rate_mbps == 0), lambda text: f"a rate of {text} needs a path")
     rates.require(

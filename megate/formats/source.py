@@ -29,7 +29,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding=["']([\w.-]+)""")
+_XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding=["'](?!(?i:utf-?8))([\w.-]+)""")
+_CODE_FENCE = re.compile(rb"```\w*(?=[\r\n])")  # comes along when text is copied out of Markdown
 # Western text has an accented letter here and there; other code pages, misread, give runs and symbols.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŠšŽžŒœ\xa0µ€°ºª«»·\u2013-\u2026]")
 _NAME_IT = "name its code page, as in --assume encoding=cp1250"
@@ -92,6 +93,8 @@ def open_source(path: Path, assume: Assume, limit: int = MAX_DOCUMENT_BYTES) -> 
         raise InputError("this is a workbook or a zip archive; save it as CSV, or unpack it", path)
     if not data.startswith(PARQUET_MAGIC):
         data = _as_utf8(Source(path, data, assume)).removesuffix(b"\x1a")  # DOS ends text with Ctrl-Z
+        if fence := _CODE_FENCE.match(data):
+            data = data[fence.end() :].rstrip().removesuffix(b"```")
     if not data or data.isspace():
         raise InputError("the file is empty", path)
     return Source(path, data, assume)
@@ -131,7 +134,7 @@ def _as_utf8(raw: Source) -> bytes:
         raise raw.error("a zero byte, so this is neither text nor Parquet", _line_at(data, zero))
     if data.isascii() or _is_utf8(data):
         return data
-    declared = _XML_DECLARATION.match(data)
+    declared = _XML_DECLARATION.match(data)  # an editor may have left a claim of UTF-8 that no longer holds
     if encoding := raw.assume.encoding or (declared and declared[1].decode()):
         return _decode(raw, data, encoding).encode(errors="replace")
     return _decode_western(raw, data).encode()

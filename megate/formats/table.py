@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 from pyarrow import parquet
@@ -10,6 +10,7 @@ from pyarrow import parquet
 from megate.errors import did_you_mean
 from megate.formats.column import Column
 from megate.formats.delimited import Header, find_header, line_of, read_columns
+from megate.formats.margins import is_row_of_totals, units_in_row
 from megate.formats.source import MAX_TABLE_BYTES, PARQUET_MAGIC, Source
 from megate.formats.table_output import VERSION, VERSION_KEY
 from megate.formats.units import Quantity, quoted
@@ -27,7 +28,7 @@ class Field:
 
     def match(self, heading: str) -> tuple[int, str] | None:
         """Which of the names the heading has, and its unit."""
-        squeezed = re.sub(r"[\s_.#()\[\]-]", "", heading)
+        squeezed = re.sub(r"[\s_.#()\[\]-]", "", re.sub(r"(?i)[\s_(]in[\s_](?=\w)", "", heading))
         for rank, alias in enumerate((self.name, *self.aliases.split())):
             alias = alias.replace("_", "")
             unit = squeezed[len(alias) :]
@@ -51,20 +52,25 @@ class Table:
     headings: list[str]
     columns: list[pa.ChunkedArray]
     header: Header | None  # None in Parquet
+    units: list[str] | None = None  # from a row between the header and the data
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
     def place_of(self, row: int) -> str:
-        return f"line {line_of(self.source, self.header, row)}" if self.header else f"row {row + 1}"
+        if not self.header:
+            return f"row {row + 1}"
+        return f"line {line_of(self.source, self.header, row + bool(self.units))}"
+
+    def cells(self, row: int) -> list[str]:
+        return [column[row].as_py().strip() for column in self.columns]
 
     def column(self, at: int, unit: float | None = None) -> Column:
         def place_of(row: int) -> str:
             return f"{self.place_of(row)}, column {self.headings[at] or at + 1}"
 
-        return Column(
-            self.source, self.columns[at], place_of, self.header.delimiter if self.header else None, unit
-        )
+        delimiter, title = (self.header.delimiter, self.header.title) if self.header else (None, "")
+        return Column(self.source, self.columns[at], place_of, delimiter, unit, title)
 
     def heading_of(self, field: Field) -> int | None:
         matches = sorted(
@@ -78,13 +84,20 @@ class Table:
     def get(self, field: Field) -> Column | None:
         if (at := self.heading_of(field)) is None:
             return None
-        _, unit = field.match(self.headings[at]) or (0, "")
-        factor = field.quantity.factor(unit) if field.quantity else None
-        if unit and not factor:
-            raise self.source.error(
-                f"unknown unit in the heading {quoted(self.headings[at])}", self._header_place
-            )
-        return self.column(at, factor)
+        _, beside = field.match(self.headings[at]) or (0, "")
+        stated = filter(None, (beside, self.units and self.units[at]))
+        factors = {field.quantity.factor(unit) for unit in stated} if field.quantity else set()
+        if None in factors or len(factors) > 1:
+            cause = "unknown unit" if None in factors else "two different units"
+            raise self.source.error(f"{cause} for the column {quoted(self.headings[at])}", self._header_place)
+        return self.column(at, *factors)
+
+    def ignored(self, fields: Sequence[Field]) -> str:
+        """The headings that are none of these fields, for a message."""
+        read = {self.heading_of(field) for field in fields}
+        return ", ".join(
+            [quoted(text) for at, text in enumerate(self.headings) if text and at not in read][:10]
+        )
 
     def require(self, field: Field) -> Column:
         if column := self.get(field):
@@ -113,6 +126,11 @@ def read_table(source: Source, fields: Sequence[Field]) -> Table:
 def read_under(source: Source, header: Header) -> Table:
     table = Table(source, header.cells, read_columns(source, header), header)
     _check_rows(source, len(table))
+    if len(table) and (units := units_in_row(table.cells(0))):
+        table = replace(table, columns=[column[1:] for column in table.columns], units=units)
+    if len(table) and is_row_of_totals(table.cells(-1)):
+        source.note("The row of totals is skipped.")
+        table = replace(table, columns=[column[:-1] for column in table.columns])
     return table
 
 

@@ -34,6 +34,7 @@ def overview(plan: Plan, traffic: Traffic, others: Sequence[Row], offer: Offer) 
         "name": topology.name,
         "scheme": plan.scheme,
         "flows": len(plan.flows),
+        "unreachable": plan.details.get("unreachable_flows", 0),
         "demand": float(plan.flows.mbps.sum()),
         "scored": OFFERS[offer],
         "assumptions": topology.assumptions,

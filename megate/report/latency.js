@@ -4,7 +4,7 @@ function showLatency(report) {
   const others = report.schemes.filter((other) => other.classes && other.scheme !== report.scheme);
   const beside = byId("beside");
   beside.append(...others.map((other, at) => html("option", { value: at }, `beside ${other.scheme}`)));
-  beside.append(html("option", { value: "" }, `${report.scheme} alone`));
+  beside.append(html("option", { value: "" }, "alone"));
   beside.hidden = !others.length;
   beside.onchange = () => drawLatency(report, others[beside.value]);
   beside.onchange();

@@ -13,7 +13,7 @@ function sitesOf(data) {
   return data.sites.map(({ id, label }, at) => {
     const name = uses.get(label) > 1 ? `${label} (${id})` : label;
     const junction = mostlyNamed && id === label && /^\d+$/.test(id); // a bare number among place names
-    return { at, label, name, junction, traffic: 0, neighbours: [] };
+    return { at, id, label, name, junction, traffic: 0, neighbours: [] };
   });
 }
 

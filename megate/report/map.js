@@ -26,7 +26,7 @@ class NetworkMap {
       return [line, svg("line", { class: "reach", ...this.tip(() => this.aboutLink(link)) })];
     });
     this.dots = sites.map((site) =>
-      svg("circle", { onclick: () => this.dragged || onSite(site), ...this.tip(() => site.name) }),
+      svg("circle", { onclick: () => this.dragged || onSite(site), ...this.tip(() => `${site.label}\nid ${site.id}`) }),
     );
     [this.overlay, this.labels] = [svg("g"), svg("g")];
     const hottestLast = links.toSorted((a, b) => a.use - b.use).flatMap((link) => this.lines[link.at]);

@@ -8,6 +8,7 @@ function showFigures(report) {
     counted(links.length, "directed link"),
     counted(report.flows, "flow"),
     `${rate(report.demand)} demanded`,
+    ...(report.unreachable ? [`${counted(report.unreachable, "flow")} between unconnected sites`] : []),
   ].join(" · ");
   const figures = [
     ["Satisfied", percent(score.satisfied)],

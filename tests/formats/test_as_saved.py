@@ -21,6 +21,8 @@ ANY_TEXT = {
     "UTF-16": lambda text: text.encode("utf-16"),
     "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
     "Windows-1252": lambda text: re.sub("(?i)utf-8", "windows-1252", text).encode("cp1252"),
+    "Windows-1252 that claims UTF-8": lambda text: text.encode("cp1252"),
+    "code fence": lambda text: f"```text\n{text}```\n",
     "CRLF": lambda text: text.replace("\n", "\r\n"),
     "CR": lambda text: text.replace("\n", "\r"),
     "blank lines": lambda text: "\n" + text.replace("\n", "\n \n"),
@@ -40,6 +42,8 @@ TABLES = {
     "units": lambda text: (
         text.replace("10000", "10G").replace("1200.5", "1.2005 Gbps").replace(",40", ",40Mb/s")
     ),
+    "totals": lambda text: text + "Total,,9\n",
+    "row of units": lambda text: text.replace("\n", "\n,-,-\n", 1),
     "thousands": lambda text: text.replace("10000", '"10,000"').replace("1200.5", '"1,200.5"'),
     "loose accents": lambda text: unicodedata.normalize("NFD", text),
 }
@@ -152,3 +156,42 @@ def test_damage_gives_a_message_or_sound_values(tmp_path_factory, name, start, l
             rates, blamed = [], error.file
         assert blamed == path
         assert all(0 <= rate < float("inf") for rate in rates)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "from,to,demand in Gbps\nNA,007,2\n",
+        "from,to,demand\n,,[Gbit/s]\nNA,007,2\n",
+        "Peak hour, in Gbps\nfrom,to,demand\nNA,007,2\n",
+        "The 100 Gbps ring\nfrom,to,demand\nNA,007,2000\n",
+        "All in kbps\nfrom,to,Gbps\nNA,007,2\n",
+        "Gbps,NA,007\nNA,0,2\n",
+        "Demand (Gbit/s)\n,NA,007\nNA,0,2\n",
+        "NA,007,from\n0,2G,NA\n",
+    ],
+)
+def test_wherever_the_unit_is_written(saved, content):
+    assert by_pair(read_flows(saved(content), NET)) == {("NA", "007"): 2000}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("from,to,mbps\n,,Gbps\nNA,007,2\n", "two different units"),
+        ("from,to,demand\n,,MB/s\nNA,007,2\n", "unknown unit"),
+        ("In MB/s\nfrom,to,demand\nNA,007,2\n", "the title says 'MB/s'"),
+        ("from,to,demand\n,,Gbps\nNA,007,-2\n", "line 3, column demand"),
+    ],
+)
+def test_a_unit_in_doubt_is_refused(saved, content, message):
+    assert message in refusal(read_flows, saved(content), NET)
+
+
+def test_sites_may_be_named_like_totals_and_units(saved):
+    assert read_topology(saved("from,to,capacity\nus,ms,\nTotal,007,1\n")).sites == (
+        "us",
+        "ms",
+        "Total",
+        "007",
+    )

@@ -12,8 +12,8 @@ def test_inspect(saved, tmp_path):
     summary = json.loads(run("megate", "inspect", path, "--assume", "capacity=1G", "--json").stdout)
     assert (summary["sites"], summary["links"], summary["components"]) == (4, 4, 2)
     assert summary["capacity_mbps"] == {"min": 1000, "max": 10000}
-    shown = run("megate", "inspect", path, "-o", tmp_path / "native.json").stdout
-    assert "<script>" in shown
+    shown = run("megate", "inspect", path, "--links", "-o", tmp_path / "native.json").stdout
+    assert "B → <script>  10 Gbit/s" in shown
     assert "No capacity on 1 of 2 links: assumed 10 Gbit/s" in shown
     assert read_topology(tmp_path / "native.json").link_count == 4
 
@@ -22,6 +22,12 @@ def test_bad_input_exits_2():
     done = run("megate", "inspect", SAMPLES / "flows.csv", "--json")
     assert (done.returncode, done.stdout) == (2, "")
     assert "flows.csv: this is a table of flows" in done.stderr
+
+
+def test_the_output_cannot_replace_the_topology(saved):
+    path = saved(ISLANDS)
+    assert "would replace an input" in run("megate", "inspect", path, "-o", path).stderr
+    assert path.read_text() == ISLANDS
 
 
 def test_generate(tmp_path):

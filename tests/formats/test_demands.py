@@ -1,6 +1,8 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pyarrow import parquet
 
 from megate.errors import InputError
@@ -9,6 +11,7 @@ from megate.planning import solve
 from tests.formats.support import DEMANDS, NET, SAMPLES, by_pair, refusal, sample
 
 HEADER = "src,dst,src_site,dst_site,mbps"
+NAMES = ["a", "8 bytes.", "a.example.net", "b.example.net", "a" + "x" * 200, "b" + "x" * 200]
 
 
 @pytest.mark.parametrize(
@@ -87,6 +90,28 @@ def test_a_time_column_makes_a_series_of_site_demands(saved):
     assert [flows.mbps.tolist() for flows in series] == [[1, 2], [0, 5]]
     assert series[0].qos.tolist() == [1, 3]
     assert len(set(series[0].src.to_pylist())) == 2
+
+
+@pytest.mark.parametrize("between_rows", ["\n", ","])
+def test_bare_matrices_in_a_row_are_a_series(saved, between_rows):
+    matrices = "0,1,0 0,0,0 0,0,0", "0,0,0 0,0,2 0,0,0"
+    series = read_series(saved("\n\n".join(matrices).replace(" ", between_rows)), NET)
+    assert [by_pair(flows) for flows in series] == [{("Zürich", "NA"): 1}, {("NA", "007"): 2}]
+
+
+def test_a_column_that_may_have_meant_the_class_is_pointed_out(saved, caplog):
+    read_flows(saved(f"{HEADER},priority\na,b,NA,007,1,1\n"), NET)
+    assert "Columns ignored: 'priority'" in caplog.text
+
+
+@given(st.lists(st.tuples(*[st.sampled_from(NAMES)] * 2), min_size=1, max_size=8))
+def test_repeats_are_found_exactly(tmp_path_factory, pairs):
+    path = tmp_path_factory.getbasetemp() / "pairs"
+    path.write_text("\n".join([HEADER, *(f"{src},{dst},NA,007,1" for src, dst in pairs)]))
+    if len(set(pairs)) < len(pairs):
+        assert "is also on line" in refusal(read_flows, path, NET)
+    else:
+        assert len(read_flows(path, NET)) == len(pairs)
 
 
 def test_positions_follow_numeric_ids_however_they_are_listed(saved):

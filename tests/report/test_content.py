@@ -15,6 +15,7 @@ from megate.report import page, write_report
 from megate.report.content import bottlenecks
 from megate.report.layout import layouts
 from megate.workload import generate
+from tests.formats.support import SAMPLES
 from tests.support import flows_of, run
 
 
@@ -86,6 +87,14 @@ def test_a_pacific_network_is_not_cut_at_the_date_line():
     x, y = layouts(replace(RING, coordinates=where))["map"].T
     assert list(np.argsort(x)) == [0, 1, 2, 3]
     assert y[3] < y[1]
+
+
+def test_a_plan_file_is_shown_as_it_is(tmp_path):
+    path = tmp_path / "report.html"
+    run("megate", "report", SAMPLES / "net.json", SAMPLES / "plan.csv", "--plan", "-o", path, check=True)
+    _, data = data_of(path)
+    assert data["score"]["satisfied"] == pytest.approx(1240.5 / 1240.75)
+    assert sorted(map(len, data["pairs"]["routes"])) == [1, 2]  # a new plan would take no detour
 
 
 def test_the_output_cannot_replace_an_input(tmp_path):
