@@ -17,7 +17,6 @@ from msgspec.structs import replace
 
 from emulator import services
 from emulator.lab import Instance, Lab
-from emulator.routers.routes import next_hops
 from megate.formats import read_topology
 from megate.model import Topology
 from pyagent.router.config import Route, read_config, write_config
@@ -46,25 +45,18 @@ def scale(topology="deltacom", hosts=30, flows=200, seed=0):
         for pair in pairs:
             lab.wait_for(lambda: lab.assignment(*pair).kind != "default", "a plan from measurements")  # noqa: B023
         traces = lab.trace_all(pairs)
-        tables = next_hops(lab.topology)
+        by_ip = lab.ip_paths(pairs)
         started = time.monotonic()
     for trace in traces:
         if not trace.ok:
             print(trace)
-    off_shortest = sum(trace.observed != _ip_path(tables, trace.planned) for trace in traces)
+    off_shortest = sum(trace.observed != path for trace, path in zip(traces, by_ip, strict=True))
     print(
         f"{sum(trace.ok for trace in traces)} of {flows} flows followed their plan, over up to "
         f"{max(len(trace.observed) for trace in traces) - 1} links; {off_shortest} of them not by IP's route"
     )
     print(f"down in {time.monotonic() - started:.1f} s")
     return all(trace.ok for trace in traces)
-
-
-def _ip_path(tables, planned):
-    path = planned[:1]
-    while path != [] and path[-1] != planned[-1]:
-        path.append(tables[path[-1]][planned[-1]][0])
-    return path
 
 
 def connect_many_times(lab, connections):

@@ -18,7 +18,8 @@ from pathlib import Path
 import networkx as nx
 
 from emulator.lab import Instance, Lab, LabError
-from megate.database.client import DatabaseError
+from megate.database.address import find_database
+from megate.database.client import Client, DatabaseError
 from megate.errors import MegateError
 from pyagent.ebpf.syscall import Command, bpf
 from pyagent.host.dataplane import DataPlane
@@ -27,10 +28,11 @@ from pyagent.host.pins import Pins
 HOSTS, FLOWS, MOST_FAILED = 4, 8, 2
 LINK_MBPS = 0.5
 IDLE_SECONDS = 5
+SECONDS_BETWEEN_CHANGES = 2
 # A process may grow by a twentieth and this much, between the second and the last quarter of its life.
-SLACK = {"MB": 4, "open files": 8}
+SLACK = {"MB": 4, "open files": 8, "keys": 8}
 FEWEST_SAMPLES = 12
-LRU_HASH = 9  # such maps are meant to fill up
+HASH_TYPES = (1, 5)  # plain and per CPU; an array cannot grow, and an LRU map is meant to fill up
 
 
 class Footprint:
@@ -89,9 +91,19 @@ def map_entries(lab):
         plane = data_plane(lab, site)
         entries["routes in use"] += plane.active().routes
         for name, map in plane.maps.items():
-            if map.shape.type != LRU_HASH:
+            if map.shape.type in HASH_TYPES:
                 entries[name] += sum(1 for _ in map.items())
     return entries
+
+
+def usage(daemon):
+    """Of all its processes together."""
+    used = Counter()
+    for process in (Path(f"/proc/{pid}") for pid in daemon.pids):
+        with suppress(OSError, IndexError):  # it has just ended
+            used["MB"] += int((process / "status").read_text().partition("RssAnon:")[2].split()[0]) / 1024
+            used["open files"] += len(list((process / "fd").iterdir()))
+    return used
 
 
 def growth(samples, slack):
@@ -122,6 +134,7 @@ class Soak:
             (change := self.chance.choice(changes))()
             self.done[change.__name__] += 1
             self.check(f"after {change.__name__} at {time.monotonic() - started:.0f} s")
+            time.sleep(SECONDS_BETWEEN_CHANGES)
         busy = map_entries(lab)
         while self.transfers:
             self.remove_flow()
@@ -187,10 +200,10 @@ class Soak:
         self.done["packets traced"] += sum(trace.journeys.arrived.total() for trace in traces)
         self.problems += [f"{when}: {trace}" for trace in traces if not trace.ok]
         for daemon in map(lab.daemon, lab.state.daemons):
-            process = Path(f"/proc/{daemon.pid}")
-            kilobytes = int((process / "status").read_text().partition("RssAnon:")[2].split()[0])
-            self.samples[daemon.name, process.name, "MB"].append(kilobytes / 1024)
-            self.samples[daemon.name, process.name, "open files"].append(len(list(process.glob("fd/*"))))
+            for measure, amount in usage(daemon).items():
+                self.samples[daemon.name, daemon.pid, measure].append(amount)
+        with Client(find_database(lab.db_url)) as client:
+            self.samples["database", lab.daemon("database").pid, "keys"] += client.run("", ("DBSIZE",))
 
     def is_measured(self, pair):
         with suppress(DatabaseError):
@@ -199,8 +212,7 @@ class Soak:
     def judge_growth(self):
         long_enough = {key: series for key, series in self.samples.items() if len(series) >= FEWEST_SAMPLES}
         for (name, pid, measure), series in long_enough.items():
-            if measure == "MB":
-                print(f"{name:10} {series[0]:6.1f} to {series[-1]:6.1f} MB over {len(series)} checks")
+            print(f"{name:10} {series[0]:6.1f} to {series[-1]:6.1f} {measure} over {len(series)} checks")
             if grown := growth(series, SLACK[measure]):
                 self.problems.append(f"{name} (process {pid}) grew by {grown:.0f} {measure}")
         if short := set(self.lab.state.daemons) - {name for name, *_ in long_enough}:
@@ -225,7 +237,7 @@ def main():
             soak.problems.append(str(error))
         if soak.problems:
             for name in lab.state.daemons:
-                print(f"{name}'s log ends:", *lab.daemon(name).log().splitlines()[-8:], sep="\n  ")
+                print(f"the log of {name} ends:", *lab.daemon(name).log().splitlines()[-8:], sep="\n  ")
         footprint = Footprint(lab)
     soak.problems += [f"left behind: {thing}" for thing in footprint.wait_until_gone()]
     print(", ".join(f"{count} {what.replace('_', ' ')}" for what, count in sorted(soak.done.items())))

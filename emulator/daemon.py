@@ -26,9 +26,13 @@ class Daemon:
         return self._cgroup.populated
 
     @property
+    def pids(self) -> list[int]:
+        return self._cgroup.pids
+
+    @property
     def pid(self) -> int:
         """The program's first process: the one whose parent is not of this daemon."""
-        pids = self._cgroup.pids
+        pids = self.pids
         for pid in pids:
             with suppress(FileNotFoundError, ProcessLookupError):
                 if int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1]) not in pids:

@@ -6,22 +6,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.padding import Padding
 from rich.text import Text
 
-from emulator import report
 from emulator.lab import Lab
+from emulator.report import DELAY_NOTES, Screen
 from emulator.scenario import LINK_MBPS, Scenario, link_to_fail
 from emulator.state import RouterKind
-from emulator.verifier import Trace
+from emulator.verifier import Trace, path_text
 from megate.formats.units import rate_text
 
 _WATCH_SECONDS = 1.0
 
 
 class Demo:
-    def __init__(self, scenario: Scenario, screen: Console) -> None:
+    def __init__(self, scenario: Scenario, screen: Screen) -> None:
         self.scenario, self.screen = scenario, screen
         self.pairs = [flow.pair for flow in scenario.flows]
         self.flows: list[dict[str, Any]] = []
@@ -45,7 +43,9 @@ class Demo:
                 if before[0].ok:
                     self._lose_a_link(lab, before)
                 deliveries = [transfer.stop() for transfer in transfers]
-        self._say(f"All through, voice lost {deliveries[0].lost} of its {deliveries[0].sent} datagrams.")
+        self._say(
+            f"From start to end, voice lost {deliveries[0].lost} of its {deliveries[0].sent} datagrams."
+        )
         result = {
             "ok": all(flow["ok"] for flow in self.flows),
             "router": router,
@@ -61,12 +61,13 @@ class Demo:
         state = lab.state
         self._say(
             f"{len(lab.layout.sites)} sites with {state.router} routers, {len(state.hosts)} hosts with eBPF "
-            f"agents, {len(state.instances)} instances, a controller and its database."
+            f"agents, {len(state.instances)} instances, a controller, a database."
         )
         self._say(
-            f"All {len(lab.layout.links)} links are set to {rate_text(LINK_MBPS)}, so two flows can fill one."
+            f"Each of the {len(lab.layout.links)} two-way links carries {rate_text(LINK_MBPS)}, "
+            "so that two flows can fill one."
         )
-        self._say(report.DELAY_NOTES[state.delay])
+        self._say(DELAY_NOTES[state.delay])
 
     def _follow_the_plan(self, lab: Lab) -> list[Trace]:
         def planned_from_measurements() -> list[Trace] | None:
@@ -85,7 +86,10 @@ class Demo:
         ends = f"from site {voice.planned[0]} to site {voice.planned[-1]}"
         if voice.observed != backup.observed:
             self._say(f"voice and backup both go {ends}, and one link cannot hold both.")
-            self._say("Class 1 keeps the fastest path, and bulk takes another.")
+            by_ip = path_text(lab.ip_paths(self.pairs)[0])
+            self._say(
+                f"IP routing would send both by {by_ip}. Here class 1 chooses first, and bulk goes round."
+            )
         else:
             self._say(f"voice and backup share a path: this network has no separate one {ends}.")
         return traces
@@ -103,7 +107,13 @@ class Demo:
             seconds = time.monotonic() - failed_at
             after = lab.trace_all(self.pairs, seconds=_WATCH_SECONDS)
         self._show(lab, after, "after", before)
+        moved = [
+            flow.name
+            for flow, old, new in zip(self.scenario.flows, before, after, strict=True)
+            if old.planned != new.planned
+        ]
         self._say(f"The routers reported the failure, and the hosts had the new plan within {seconds:.1f} s.")
+        self._say(f"It moved {_listed(moved)}.")
 
     def _show(self, lab: Lab, traces: list[Trace], phase: str, before: list[Trace] | None = None) -> None:
         rows, refused = [], []
@@ -120,18 +130,18 @@ class Demo:
                     f"{flow.name} ({flow.protocol.upper()})",
                     str(flow.qos),
                     f"{measured:.2f}",
-                    Text(">".join(trace.planned), style),
-                    Text(">".join(trace.observed), style),
+                    Text(path_text(trace.planned), style),
+                    Text(path_text(trace.observed), style),
                     f"{trace.rtt_ms:.1f} ms" if trace.rtt_ms else "-",
                     Text(f"✓ {trace.journeys.arrived.total()}", "green")
                     if trace.ok
                     else Text(f"✗ {trace.verdict}", "bold red"),
                 )
             )
-        headings = ("flow", ">class", ">Mbit/s", "planned", "observed", ">round trip", "packets")
-        self.screen.print(report.table(headings, rows))
+        headings = ("flow", ">class", ">Mbit/s", "planned", "observed on the links", ">RTT", "packets")
+        self.screen.table(headings, rows)
         if refused:
-            self._say(f"The plan has no room for {' and '.join(refused)}, which goes on by its default path.")
+            self._say(f"The plan has no room for {_listed(refused)}; such a flow takes its default path.")
 
     def _conclude(self, result: dict[str, Any], pcap_dir: Path | None) -> None:
         self.screen.print()
@@ -141,7 +151,7 @@ class Demo:
         else:
             strays = sum(not flow["ok"] for flow in self.flows)
             verdict = Text(f"✗ {strays} of {len(self.flows)} paths were not as planned.", "bold red")
-        self.screen.print(verdict, f"The lab is gone again; it took {result['seconds']:.0f} s.")
+        self.screen.print(verdict, f"The lab is down again, after {result['seconds']:.0f} s.")
         if pcap_dir:
             self.screen.print(f"  Each link's capture is in {pcap_dir}.")
 
@@ -154,4 +164,8 @@ class Demo:
             yield
 
     def _say(self, sentence: str) -> None:
-        self.screen.print(Padding(sentence, (0, 0, 0, 3), expand=False))
+        self.screen.indented(sentence)
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:]))) or "no flow"

@@ -12,11 +12,12 @@ from emulator import requirements, startup
 from emulator.assignments import Assignment, HostView
 from emulator.capture import Capture
 from emulator.layout import Layout
+from emulator.routers.routes import next_hops
 from emulator.sandbox import Sandbox
 from emulator.state import Instance, RouterKind
 from emulator.testbed import Testbed
 from emulator.traffic import Transfer
-from emulator.verifier import Trace
+from emulator.verifier import Trace, path_text
 from emulator.waiting import PATIENCE, LabError, wait_for
 from megate.database.address import find_database
 from megate.database.client import Client, DatabaseError
@@ -50,6 +51,7 @@ class Lab(Testbed):
         *,
         router: RouterKind = "scapy",
         mbps: float | None = None,
+        scheme: str | None = None,
         controller: Mapping[str, Any] | None = None,
         controller_flags: Sequence[str] = (),
         agent: Mapping[str, Any] | None = None,
@@ -58,11 +60,13 @@ class Lab(Testbed):
         """Start a lab that lasts until `down`, the end of its `with` block, or the end of this process.
 
         Each site with an instance gets a host. `mbps` scales all links so that the fastest has that
-        rate. `controller` and `agent` are keys to set in those programs' configs, and
-        `controller_flags` are more arguments for `megate controller`.
+        rate. `controller` and `agent` are keys to set in those programs' configs. `scheme` and
+        `controller_flags` go to `megate controller`.
         """
         if router not in get_args(RouterKind):
             raise InputError(f"the router is one of {', '.join(get_args(RouterKind))}, not {router!r}")
+        if scheme is not None:
+            controller_flags = ["--scheme", scheme, *controller_flags]
         requirements.require(router)
         network = topology if isinstance(topology, Topology) else read_topology(str(topology))
         layout = Layout(network if mbps is None else startup.scaled(network, mbps))
@@ -118,6 +122,19 @@ class Lab(Testbed):
         assignment = self.assignment(src, dst)
         return assignment.path if assignment else []
 
+    def ip_paths(self, pairs: Sequence[Pair]) -> list[list[str]]:
+        """The sites that each flow would cross without a source route; none where there is no way."""
+        state = self.state
+        tables = next_hops(self.topology.with_failed(state.failed))
+
+        def walk(site: str, last: str) -> list[str]:
+            path = [site]
+            while last in tables[path[-1]]:
+                path.append(tables[path[-1]][last][0])
+            return path if path[-1] == last else []
+
+        return [walk(*(state.find(name).instance.site for name in pair)) for pair in pairs]
+
     def wait_until_settled(self, pairs: Sequence[Pair], timeout: float = PATIENCE) -> list[list[str]]:
         """Wait until the hosts have applied paths that avoid the failed links, and return those."""
         since: dict[Pair, Assignment] = {}  # versions keep coming, so we wait for a path's first one
@@ -170,10 +187,10 @@ class Lab(Testbed):
             return trace if path is None or trace.planned == list(path) else None
 
         try:
-            trace = wait_for(traced_on_that_plan, f"the plan to be {' > '.join(path or ())}", timeout)
+            trace = wait_for(traced_on_that_plan, f"the plan to be {path_text(path or ())}", timeout)
         except LabError as error:
             raise AssertionError(
-                f"{src} to {dst}: planned {' > '.join(self.planned(src, dst))}; {error}"
+                f"{src} to {dst}: planned {path_text(self.planned(src, dst))}; {error}"
             ) from None
         if not trace.ok:
             raise AssertionError(trace)

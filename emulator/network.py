@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 from emulator import layout as names
 from emulator.layout import Layout, Site, WanPort, mac_of
 from emulator.sandbox import Sandbox
-from emulator.shaping import queue_commands
+from emulator.shaping import most_segments, queue_commands
 from megate.wire import VXLAN_PORT
 
 Cable = tuple[str, str, str, str]  # node, its device, the other node, its device
@@ -58,7 +58,7 @@ def build(sandbox: Sandbox, layout: Layout, hosts: Sequence[Site], *, netem: boo
         list(pool.map(sandbox.configure, scripts, ([*_EVERY_NODE, *lines] for lines in scripts.values())))
 
 
-def plug_instance(sandbox: Sandbox, name: str, site: Site, slot: int) -> None:
+def plug_instance(sandbox: Sandbox, name: str, site: Site, slot: int, slowest_mbps: float) -> None:
     """Make an instance's node and put it on its host's bridge."""
     from emulator.nodes import NewNode, RunningNode, join, mininet
 
@@ -69,7 +69,11 @@ def plug_instance(sandbox: Sandbox, name: str, site: Site, slot: int) -> None:
         join(net, *cable)
     address = site.overlay[slot]
     sandbox.configure(site.host, [f"ip link set {host_device} master {names.BRIDGE} up"])
-    lines = [*_address(device, address, 24, mtu=1500), f"route add default via {site.overlay[1]}"]
+    lines = [
+        *_address(device, address, 24, mtu=1500),
+        f"link set {device} gso_max_segs {most_segments(slowest_mbps)}",
+        f"route add default via {site.overlay[1]}",
+    ]
     sandbox.configure(name, [*_EVERY_NODE, *_batch("ip", lines)])
 
 

@@ -1,11 +1,12 @@
 """What the lab's commands show a person."""
 
+import io
+import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from rich import box
-from rich.console import Console
-from rich.padding import Padding
+from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -17,31 +18,44 @@ DELAY_NOTES = {
     "router": "This kernel has no netem, so the routers' queues add each link's delay.",
     "none": "Links have no delay: this kernel has no netem, and only scapy routers can stand in for it.",
 }
-_WIDTH_OF_A_FILE = 200
+_WIDTH_OF_A_FILE = 100
+_INDENT = "   "
 
 
-def console(stderr: bool = False) -> Console:
+class Screen(Console):
     """Names of sites are shown as they are, never read as markup."""
-    screen = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
-    if not screen.is_terminal:
-        screen.width = _WIDTH_OF_A_FILE
-    return screen
 
+    def __init__(self, stderr: bool = False) -> None:
+        super().__init__(stderr=stderr, markup=False, highlight=False, emoji=False)
+        if not self.is_terminal and "COLUMNS" not in os.environ:
+            self.width = _WIDTH_OF_A_FILE
+        if isinstance(self.file, io.TextIOWrapper):
+            self.file.reconfigure(errors="replace")
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Padding:
-    """A heading that starts with `>` aligns its column to the right."""
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in headings:
-        grid.add_column(
-            heading.lstrip(">"), justify="right" if heading[:1] == ">" else "left", overflow="fold"
-        )
-    for row in rows:
-        grid.add_row(*row)
-    return Padding(grid, (1, 0, 1, 3), expand=False)
+    def indented(self, content: RenderableType) -> None:
+        """Unlike rich's own padding, this leaves no spaces at the ends of lines."""
+        room = self.options.update_width(self.width - len(_INDENT))
+        for segments in self.render_lines(content, room, pad=False):
+            line = Text.assemble(_INDENT, *((segment.text, segment.style or "") for segment in segments))
+            line.rstrip()
+            self.print(line)
+
+    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> None:
+        """A heading that starts with `>` aligns its column to the right."""
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for heading in headings:
+            grid.add_column(
+                heading.lstrip(">"), justify="right" if heading[:1] == ">" else "left", overflow="fold"
+            )
+        for row in rows:
+            grid.add_row(*row)
+        self.print()
+        self.indented(grid)
+        self.print()
 
 
 def describe_lab(lab: "Lab") -> None:
-    state, screen = lab.state, console()
+    state, screen = lab.state, Screen()
     screen.print(
         f"Lab {lab.name!r} is up: {len(lab.layout.sites)} sites with {state.router} routers, "
         f"{len(lab.layout.links)} links, {len(state.hosts)} hosts.",
@@ -52,5 +66,6 @@ def describe_lab(lab: "Lab") -> None:
         (name, str(it.qos), str(lab.address(name)), it.site, lab.host(it.site), lab.router(it.site))
         for name, it in lab.instances.items()
     ]
-    screen.print(table(("instance", ">class", "address", "site", "host", "router"), rows))
-    screen.print(f"Configs and logs are in {lab.folder}. Next: megate-lab trace, exec, prompt, fail or down.")
+    screen.table(("instance", ">class", "address", "site", "host", "router"), rows)
+    screen.print(f"Configs and logs are in {lab.folder}.")
+    screen.print(f"Next: megate-lab trace, exec, prompt, fail or down; megate status --db {lab.db_url}")

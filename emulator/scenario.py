@@ -12,6 +12,7 @@ from megate.tunnels import find_tunnels
 
 LINK_MBPS = 0.5  # so little that routers written in Python can fill a link
 _MOST_CANDIDATES = 40
+_MOST_SOURCES = 24  # to choose from; all pairs of a large network would take minutes
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,12 @@ def _best_failure(topology: Topology, path: list[str]) -> tuple[int, tuple[str, 
 
 def _paths(topology: Topology, only: tuple[str, str] | None = None) -> dict[tuple[str, str], list[list[str]]]:
     """The tunnels that the controller will choose from, best first."""
-    wanted = np.full((len(topology.sites),) * 2, only is None)
+    wanted = np.full((len(topology.sites),) * 2, False)
     if only:
         wanted[topology.find_site(only[0]), topology.find_site(only[1])] = True
+    else:
+        linked = np.unique(topology.link_src[topology.capacity > 0])
+        wanted[linked[:: 1 + len(linked) // _MOST_SOURCES]] = True
     tunnels = find_tunnels(topology, wanted=wanted)
     found = (
         [tunnels.paths.sites_of(path, topology) for path in range(*run)] for run in pairwise(tunnels.first)

@@ -11,6 +11,7 @@ import msgspec
 from emulator.layout import CONTROL_ADDRESS, UNDERLAY, VNI, Layout, Site
 from emulator.sandbox import Sandbox
 from emulator.state import State
+from megate.control.config import ConfigFile
 from megate.database.address import DEFAULT_PORT, find_database
 from megate.files import replacing
 
@@ -74,6 +75,7 @@ def write_controller_config(folder: Path, layout: Layout, state: State, settings
         **settings,
     }
     controller_file(folder).write_text(json.dumps(config, indent=1) + "\n")
+    ConfigFile(controller_file(folder))  # a bad setting is named now, before anything is built
 
 
 def write_controller_login(folder: Path) -> None:

@@ -160,8 +160,10 @@ def place(layout: Layout, state: State, instance: Instance) -> None:
 
 
 def start_instance(sandbox: Sandbox, layout: Layout, placed: Placed) -> None:
-    network.plug_instance(sandbox, placed.instance.name, layout.sites[placed.instance.site], placed.slot)
-    traffic.start_server(sandbox, placed.instance.name)
+    name, site = placed.instance.name, layout.sites[placed.instance.site]
+    slowest_mbps = min(filter(None, layout.topology.capacity.tolist()), default=0.0)
+    network.plug_instance(sandbox, name, site, placed.slot, slowest_mbps)
+    traffic.start_server(sandbox, name)
 
 
 def _check_name(kind: str, name: str, taken: list[str]) -> None:

@@ -34,6 +34,10 @@ class Journeys(NamedTuple):
     unfinished: Counter[SitePath]  # lost, or still on the way: as far as they got
 
 
+def path_text(path: Iterable[str]) -> str:
+    return " > ".join(path) or "nothing"
+
+
 def tenant_packet(frame: bytes) -> bytes | None:
     """The IPv4 packet inside a VXLAN frame, with or without a source route."""
     if frame[12:14] != _IS_IPV4 or frame[23:24] != _IS_UDP:
@@ -106,5 +110,5 @@ class Trace(NamedTuple):
         return {key: getattr(self, key) for key in keys} | {"packets": self.journeys.arrived.total()}
 
     def __str__(self) -> str:
-        planned, observed = (" > ".join(path) or "nothing" for path in (self.planned, self.observed))
+        planned, observed = path_text(self.planned), path_text(self.observed)
         return f"{self.src} to {self.dst}: planned {planned}, observed {observed}: {self.verdict}"

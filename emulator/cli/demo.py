@@ -10,6 +10,8 @@ from emulator.requirements import require
 from megate.cli.common import JsonOption, TopologyArgument, print_json
 from megate.cli.inputs import AssumeOption, load_topology
 
+_B4_DELAY = "latency=10ms"  # its file gives none, and at the usual 1 ms a round trip would be mostly noise
+
 
 def command(
     topology: TopologyArgument = "b4",
@@ -24,7 +26,7 @@ def command(
 
     Example: megate-lab demo deltacom --router bpf --pcap captures
     """
-    network = load_topology(topology, assume)
+    network = load_topology(topology, [*([_B4_DELAY] if topology == "b4" else []), *(assume or ())])
     require(router)
     from emulator import capture, report, scenario
     from emulator.demo import Demo
@@ -33,7 +35,7 @@ def command(
         capture.make_folder(pcap)
     for number in (signal.SIGHUP, signal.SIGTERM):  # leave through the `with` blocks, as Ctrl-C does
         signal.signal(number, lambda received, _: sys.exit(128 + received))
-    result = Demo(scenario.choose(network), report.console(stderr=as_json)).run(router, pcap)
+    result = Demo(scenario.choose(network), report.Screen(stderr=as_json)).run(router, pcap)
     if as_json:
         print_json(result)
     raise typer.Exit(0 if result["ok"] else 1)

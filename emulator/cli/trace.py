@@ -17,12 +17,13 @@ def command(
     Example: megate-lab trace i0 i11
     """
     from emulator.lab import Lab
+    from emulator.verifier import path_text
 
     trace = Lab(name).trace(src, dst)
     if as_json:
         print_json(trace.summary())
     else:
-        print(f"planned   {' > '.join(trace.planned) or 'nothing'}")
-        print(f"observed  {' > '.join(trace.observed) or 'nothing'}")
+        print(f"planned   {path_text(trace.planned)}")
+        print(f"observed  {path_text(trace.observed)}")
         print(trace.verdict + (f"; round trip {trace.rtt_ms:.1f} ms" if trace.rtt_ms else ""))
     raise typer.Exit(0 if trace.ok else 1)

@@ -6,7 +6,9 @@ from emulator.cli.options import DEFAULT_NAME, NameOption, RouterOption
 from emulator.state import Instance
 from megate.cli.common import TopologyArgument
 from megate.cli.inputs import AssumeOption, load_topology
+from megate.cli.solver_options import SchemeOption
 from megate.errors import InputError
+from megate.options import DEFAULT_SCHEME
 
 _MOST_DEFAULT_INSTANCES = 12
 
@@ -24,6 +26,7 @@ def command(
     mbps: Annotated[
         float | None, typer.Option(metavar="RATE", help="Scale the links so that the fastest has this rate.")
     ] = None,
+    scheme: SchemeOption = DEFAULT_SCHEME,
     name: NameOption = DEFAULT_NAME,
     assume: AssumeOption = None,
 ) -> None:
@@ -34,7 +37,9 @@ def command(
     from emulator.lab import Lab
     from emulator.layout import Layout
     from emulator.report import describe_lab
+    from megate.schemes import find_scheme
 
+    find_scheme(scheme)
     network = load_topology(topology, assume)
     if instance:
         instances = [_parse_instance(text) for text in instance]
@@ -43,7 +48,7 @@ def command(
         step = max(len(sites) / _MOST_DEFAULT_INSTANCES, 1)
         chosen = [sites[int(at * step)] for at in range(min(len(sites), _MOST_DEFAULT_INSTANCES))]
         instances = [Instance("i" + site.host.removeprefix("h"), site.name) for site in chosen]
-    lab = Lab.up(network, instances, router=router, mbps=mbps, name=name)
+    lab = Lab.up(network, instances, router=router, mbps=mbps, scheme=scheme, name=name)
     lab.sandbox.outlive_this_process()
     describe_lab(lab)
 

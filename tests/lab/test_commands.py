@@ -15,6 +15,7 @@ from emulator import requirements
 from emulator.lab import Instance, Lab
 from emulator.sandbox import Sandbox
 from emulator.state import read_state
+from megate.errors import MegateError
 from megate.formats import write_topology
 from megate.model import Topology
 from tests.support import ROOT, program, require, run
@@ -148,11 +149,17 @@ def test_a_start_that_is_cut_short_leaves_nothing(before, ending):
     assert starting.returncode != 0
 
 
-def test_a_daemon_that_cannot_start_is_reported_and_leaves_nothing(before):
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"scheme": "nonesuch"}, r"controller is not running(.|\n)*nonesuch"),
+        ({"controller": {"periode": 1}}, "unknown field `periode`"),
+    ],
+)
+def test_a_start_that_fails_says_why_and_leaves_nothing(before, options, message):
     sandbox = Sandbox(f"test-{os.getpid()}-broken")
-    instances = [Instance("a", "A")]
-    with pytest.raises(Exception, match=r"controller is not running(.|\n)*unknown field `periode`"):
-        Lab.up(ONE_LINK, instances, router="bpf", controller={"periode": 1}, name=sandbox.name)
+    with pytest.raises(MegateError, match=message):
+        Lab.up(ONE_LINK, [Instance("a", "A")], router="bpf", name=sandbox.name, **options)
     assert not sandbox.exists
 
 
@@ -162,6 +169,7 @@ def test_a_daemon_that_cannot_start_is_reported_and_leaves_nothing(before):
         (["up", "b4", "--instance", "web"], "NAME@SITE"),
         (["up", "b4", "--instance", "web@99"], "no site '99'"),
         (["up", "b4", "--mbps", "0"], "above 0"),
+        (["up", "b4", "--scheme", "swam"], "swan"),
         (["down", "--name", "../x"], "a lab's name is"),
     ],
 )
