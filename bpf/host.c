@@ -5,6 +5,9 @@
 #include "police.h"
 #include "rewrite.h"
 
+#define EINVAL 22
+#define MAX_BATCH 128 /* the kernel's UDP_MAX_SEGMENTS */
+
 /* What an skb becomes on the wire: with GSO it is cut into segments after this hook. */
 struct extent {
     u32 packets, bytes, longest;
@@ -56,11 +59,38 @@ INLINE bool fits(struct __sk_buff *skb, const struct extent *extent, u32 added, 
     return needed <= mtu && needed <= path_mtu && skb->len + added <= 0xFFFF + sizeof(struct ethernet);
 }
 
+/* A UDP socket may hand down many datagrams in one skb, each of which will get these outer headers. It looks
+ * like a tunnel's GSO packet, and only this helper tells them apart: asked for a tunnel header that cannot
+ * fit, it changes nothing, and answers EALREADY if the kernel has built one. */
+INLINE bool is_batch_of_datagrams(struct __sk_buff *skb)
+{
+    u64 impossible = ROOM_FLAGS | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 | 1ULL << BPF_ADJ_ROOM_ENCAP_L2_SHIFT;
+    return skb->gso_size && bpf_skb_adjust_room(skb, 0, BPF_ADJ_ROOM_MAC, impossible) == -EINVAL;
+}
+
+/* The cursor is past the VXLAN header of the batch's first datagram. */
+INLINE bool any_is_routed(const struct cursor *cursor)
+{
+    u32 at = cursor->at - sizeof(struct vxlan);
+    u8 flags;
+#pragma nounroll
+    for (int seen = 0; seen < MAX_BATCH; seen++) {
+        at += cursor->skb->gso_size;
+        if (bpf_skb_load_bytes(cursor->skb, at, &flags, sizeof(flags)))
+            return false;
+        if (flags & VXLAN_FLAG_ROUTED)
+            break;
+    }
+    return true;
+}
+
 INLINE enum counter steer(struct __sk_buff *skb, const struct settings *settings, struct cursor *cursor,
                           struct tunnel *tunnel, struct extent *extent)
 {
     if (tunnel->vxlan.flags & VXLAN_FLAG_ROUTED)
         return DROPPED_FORGED;
+    if (is_batch_of_datagrams(skb))
+        return any_is_routed(cursor) ? DROPPED_FORGED : UNKNOWN_INSTANCE;
     bool plain_outer = cursor->at == ROUTE_AT;
     struct owned_flow owned = {.flow.vni = bpf_ntohl(tunnel->vxlan.vni) >> 8};
     if (!take_flow(cursor, take_ethernet(cursor), &owned.flow))
@@ -87,6 +117,8 @@ INLINE enum counter steer(struct __sk_buff *skb, const struct settings *settings
         return OUTER_OPTIONS;
     if (path && path->size && !fits(skb, extent, path->size, settings->path_mtu))
         return TOO_BIG;
+    if (path && path->size && skb->gso_size && settings->tunnel_offload)
+        return TUNNEL_OFFLOAD;
 
     if (dscp == DSCP_SCAVENGER)
         count(REMARKED, extent->packets);

@@ -77,7 +77,7 @@ struct remote_site {
 struct path {
     u64 bytes_per_second;
     u32 size; /* of the header; 0 leaves the packet to IP routing */
-    u8 header[MAX_ROUTE_SIZE];
+    u32 header[MAX_ROUTE_SIZE / 4];
 };
 
 struct active {
@@ -101,7 +101,7 @@ BPF_TABLE("lru_hash", struct endpoint_pair, struct bucket, buckets, MAX_FLOWS);
 struct settings {
     u32 path_mtu;
     __be16 vxlan_port;
-    u16 drop_excess;
+    bool drop_excess, tunnel_offload;
 };
 
 struct heartbeat { /* from the agent to `megate-agent status` */
@@ -119,6 +119,7 @@ enum counter {
     TOO_BIG,
     OUTER_FRAGMENT,
     OUTER_OPTIONS,
+    TUNNEL_OFFLOAD,
     NO_ROOM,
     DROPPED_FORGED,
     DROPPED_OVER_RATE,

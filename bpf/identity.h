@@ -106,10 +106,13 @@ INLINE bool is_from_udp_socket(struct __sk_buff *skb)
 INLINE const struct instance *identify(struct __sk_buff *skb, struct flow *flow)
 {
     u64 cgroup = bpf_skb_cgroup_id(skb);
+    struct instance *instance = cgroup ? cgroups.lookup(&cgroup) : NULL;
+    if (instance && instance->vni == flow->vni)
+        return instance;
     struct owner *owner = owners.lookup(flow);
     if (owner && (!cgroup || cgroup == owner->cgroup))
         return &owner->instance;
-    struct instance *instance = cgroup ? instance_of_cgroup(cgroup, skb, false) : NULL;
+    instance = cgroup ? instance_of_cgroup(cgroup, skb, false) : NULL;
     if (instance && instance->vni == flow->vni)
         return instance;
     /* No hook sees what the kernel sends for an instance, such as an echo reply, nor a translated address.

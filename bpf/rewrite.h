@@ -54,10 +54,27 @@ INLINE bool cancel_checksum_offload(struct __sk_buff *skb, u32 room)
 
 enum rewrite { REWRITTEN, UNCHANGED, BROKEN };
 
-/* `route` holds MAX_ROUTE_SIZE bytes, of which `size` are sent. For egress only. */
-INLINE enum rewrite insert_route(struct __sk_buff *skb, struct tunnel *tunnel, void *route, u64 size)
+/* Writes in place, which saves two calls to a helper. */
+INLINE bool write_tunnel_and_route(struct __sk_buff *skb, const struct tunnel *tunnel, const u32 *route, u32 size)
 {
-    if (size < sizeof(struct source_route) || size > MAX_ROUTE_SIZE ||
+    struct tunnel *place = in_place(skb, TUNNEL_AT, sizeof(*place));
+    if (!place)
+        return false;
+    *place = *tunnel;
+    u32 *word = (u32 *)(place + 1), *end = (u32 *)(long)skb->data_end;
+#pragma nounroll
+    for (u32 at = 0; at < size / sizeof(*word) && at < MAX_ROUTE_SIZE / sizeof(*word); at++) {
+        if (word + 1 > end)
+            return false;
+        *word++ = route[at];
+    }
+    return true;
+}
+
+/* `route` holds MAX_ROUTE_SIZE bytes, of which `size` are sent. For egress only. */
+INLINE enum rewrite insert_route(struct __sk_buff *skb, struct tunnel *tunnel, const u32 *route, u32 size)
+{
+    if ((!in_place(skb, 0, ROUTE_AT) && bpf_skb_pull_data(skb, ROUTE_AT)) ||
         bpf_skb_adjust_room(skb, size, BPF_ADJ_ROOM_MAC, ROOM_FLAGS))
         return UNCHANGED;
     if (tunnel->udp.checksum && !skb->gso_size && tunnel->udp.checksum == pseudo_header_sum(tunnel) &&
@@ -65,10 +82,7 @@ INLINE enum rewrite insert_route(struct __sk_buff *skb, struct tunnel *tunnel, v
         return BROKEN;
     tunnel->vxlan.flags |= VXLAN_FLAG_ROUTED;
     resize_tunnel(skb, tunnel, size);
-    if (bpf_skb_store_bytes(skb, TUNNEL_AT, tunnel, sizeof(*tunnel), 0) ||
-        bpf_skb_store_bytes(skb, ROUTE_AT, route, size, 0))
-        return BROKEN;
-    return REWRITTEN;
+    return write_tunnel_and_route(skb, tunnel, route, size) ? REWRITTEN : BROKEN;
 }
 
 /* Removes a route of `size` bytes and clears the flag. Drop the packet if this is false. */

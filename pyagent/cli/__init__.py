@@ -2,7 +2,7 @@
 
 from megate.cli.common import run_verbs
 
-_VERBS: tuple[str, ...] = ("run", "status", "flows", "detach", "router")
+_VERBS: tuple[str, ...] = ("run", "doctor", "status", "flows", "detach", "router")
 
 
 def main() -> None:

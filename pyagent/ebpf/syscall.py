@@ -84,12 +84,12 @@ class Outcome(NamedTuple):
     nanoseconds: int
 
 
-def run_on_packet(program: int, packet: bytes, context: bytes = b"") -> Outcome:
+def run_on_packet(program: int, packet: bytes, context: bytes = b"", times: int = 1) -> Outcome:
     """BPF_PROG_TEST_RUN. `context` is the start of a `struct __sk_buff`."""
     given, result, skb = buffer(packet), buffer(len(packet) + 256), buffer(context)
     sizes = (len(packet), len(result))
     packed = attributes(
-        "IiIIQQIIIIQ", program, 0, *sizes, given, result, 1, 0, len(context), 0, skb if context else 0
+        "IiIIQQIIIIQ", program, 0, *sizes, given, result, times, 0, len(context), 0, skb if context else 0
     )
     bpf_with(Command.PROG_TEST_RUN, packed)
     verdict, size, nanoseconds = struct.unpack_from("=4xi4xI20xI", packed)

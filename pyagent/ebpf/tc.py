@@ -60,7 +60,7 @@ def detach(netlink: IPRoute, device: int, hook: Hook, name: str) -> bool:
 
 
 def remove_unused_clsact(netlink: IPRoute, device: int) -> None:
-    if _qdisc_kind(netlink, device) == "clsact" and not any(
+    if qdisc_kind(netlink, device) == "clsact" and not any(
         list(netlink.get_filters(device, parent=hook)) for hook in Hook
     ):
         netlink.tc("del", index=device, handle=0xFFFF0000, parent=_CLSACT)
@@ -72,7 +72,7 @@ def _ensure_clsact(netlink: IPRoute, device: int) -> bool:
     except NetlinkError as error:
         if error.code != errno.EEXIST:
             raise
-        if _qdisc_kind(netlink, device) != "clsact":  # it would take our egress filter as an ingress one
+        if qdisc_kind(netlink, device) != "clsact":  # it would take our egress filter as an ingress one
             name = _name_of(netlink, device)
             raise MegateError(
                 f"{name} has an `ingress` qdisc; move its filters to a `clsact` qdisc"
@@ -81,7 +81,7 @@ def _ensure_clsact(netlink: IPRoute, device: int) -> bool:
     return True
 
 
-def _qdisc_kind(netlink: IPRoute, device: int) -> str | None:
+def qdisc_kind(netlink: IPRoute, device: int) -> str | None:
     qdiscs = (qdisc for qdisc in netlink.get_qdiscs(device) if qdisc["parent"] == _CLSACT)
     return next((qdisc.get("kind") for qdisc in qdiscs), None)
 

@@ -13,13 +13,14 @@ from pyroute2 import IPRoute, NetlinkError
 from megate.database.address import Address
 from megate.database.hosts import Demand, Instance
 from megate.errors import MegateError
-from pyagent.host.attachments import Attachments, Identity, device_index
+from pyagent.host.attachments import Attachments, Identity
 from pyagent.host.build import build
 from pyagent.host.config import HostConfig, read_config
 from pyagent.host.dataplane import DataPlane
 from pyagent.host.instances import Present, find_instances, namespace_addresses, shared_addresses
 from pyagent.host.pins import Pins
 from pyagent.host.traffic import Meter, demand_of
+from pyagent.host.underlay import device_index, offload_remedy
 from pyagent.sync import HostSync
 
 log = logging.getLogger(__name__)
@@ -48,7 +49,7 @@ class Host:
 
     def refresh(self) -> None:
         """Bring the maps and attachments in line with the config and with what exists."""
-        self.plane.configure(self.config)
+        self.plane.configure(self.config, bool(offload_remedy(self._netlink, self.config.device)))
         self.instances = find_instances(self.config.instances)
         own_addresses = namespace_addresses()
         if (self.instances, own_addresses) != self._written:

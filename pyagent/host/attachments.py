@@ -15,6 +15,7 @@ from pyagent.ebpf.syscall import open_pinned
 from pyagent.host.build import CONNTRACK_FUNCTION
 from pyagent.host.instances import Present
 from pyagent.host.pins import Pins
+from pyagent.host.underlay import device_index
 
 Identity = Literal["kprobe", "cgroup"]
 UNDERLAY_FILTERS = {"on_egress": tc.Hook.EGRESS, "on_ingress": tc.Hook.INGRESS}
@@ -91,14 +92,6 @@ class Attachments:
 
 def filter_name(program: str) -> str:
     return "megate_" + program.removeprefix("on_")
-
-
-def device_index(name: str) -> int:
-    try:
-        return socket.if_nametoindex(name)
-    except OSError:
-        known = ", ".join(known for _, known in socket.if_nameindex())
-        raise MegateError(f"there is no device {name!r}; this host has {known}") from None
 
 
 def is_attached(netlink: IPRoute, device: int) -> bool:

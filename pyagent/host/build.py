@@ -5,6 +5,7 @@ import multiprocessing
 import struct
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 from megate.errors import MegateError
 from megate.wire import DSCP_SCAVENGER
@@ -39,17 +40,29 @@ _KERNEL_MEMBERS = (  # in the order of `struct offsets`
 )
 
 
-def kprobe_obstacle() -> str | None:
-    """Why the conntrack kprobe would stay silent here, and what to do about it."""
+class Obstacle(NamedTuple):
+    cause: str
+    remedy: str | None = None
+
+
+def kprobe_obstacle() -> Obstacle | None:
+    """Why the conntrack kprobe would stay silent here."""
     if not KPROBE_SOURCE.exists():
-        return "this kernel has no kprobes"
+        return Obstacle("this kernel has no kprobes")
     if not CONNTRACK_EVENTS.exists() or not Path("/sys/module/nf_conntrack_netlink").exists():
-        return "conntrack is not loaded: modprobe nf_conntrack_netlink"
+        return Obstacle("conntrack is not loaded", "modprobe nf_conntrack_netlink")
     if CONNTRACK_EVENTS.read_text().strip() != "1":
-        return "conntrack events are off: sysctl net.netfilter.nf_conntrack_events=1"
+        return Obstacle("conntrack events are off", "sysctl net.netfilter.nf_conntrack_events=1")
     if CONNTRACK_EVENTS.with_name("nf_conntrack_count").read_text().strip() == "0":
-        return "conntrack follows no connection here: add a firewall rule that uses `ct state`"
+        return Obstacle("conntrack follows no connection", "add a firewall rule that uses `ct state`")
     return None
+
+
+def try_programs() -> None:
+    """Load the programs on maps of their own, attach them nowhere, and let them go."""
+    module = _module(max_flows=1)
+    for name, kind in _PROGRAMS.items():
+        module.program(name, kind)
 
 
 def build(config: HostConfig, pins: Pins) -> bool:
@@ -66,8 +79,7 @@ def build(config: HostConfig, pins: Pins) -> bool:
 
 def _build(config: HostConfig, pins: Pins) -> bool:
     offsets = _kprobe_offsets(config)
-    sizes = dict.fromkeys(("traffic", "owners", "buckets"), config.max_flows)
-    module = Module("host.c", {"DSCP_SCAVENGER": DSCP_SCAVENGER}, sizes)
+    module = _module(config.max_flows)
     if offsets:
         module.map("offsets")[index(0)] = struct.pack("=4I", *offsets)
     for name in MAPS:
@@ -75,6 +87,11 @@ def _build(config: HostConfig, pins: Pins) -> bool:
     for name, kind in (_PROGRAMS | (_KPROBES if offsets else {})).items():
         pin(module.program(name, kind), pins.programs / name)
     return bool(offsets)
+
+
+def _module(max_flows: int) -> Module:
+    sizes = dict.fromkeys(("traffic", "owners", "buckets"), max_flows)
+    return Module("host.c", {"DSCP_SCAVENGER": DSCP_SCAVENGER}, sizes)
 
 
 def _kprobe_offsets(config: HostConfig) -> list[int]:

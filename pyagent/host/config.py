@@ -6,10 +6,9 @@ from ipaddress import ip_address
 from pathlib import Path, PurePath
 from typing import Annotated, Literal
 
-import msgspec
 from msgspec import Meta, Struct
 
-from megate.errors import InputError, did_you_mean
+from megate.settings import read_settings
 from megate.wire import VXLAN_PORT
 
 Seconds = Annotated[float, Meta(ge=0.05, le=3600)]
@@ -80,15 +79,7 @@ class HostConfig(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
 
 
 def read_config(path: Path) -> HostConfig:
-    try:
-        return msgspec.toml.decode(path.read_bytes(), type=HostConfig)
-    except OSError as error:
-        raise InputError(f"cannot read: {error.strerror}", path) from error
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        cause, _, place = str(error).partition(" - at ")
-        if unknown := re.search(r"unknown field `(.*)`", cause):
-            cause += did_you_mean(unknown[1], (Declaration if place else HostConfig).__struct_fields__)
-        raise InputError(cause, path, place.strip("`$.")) from error
+    return read_settings(path, HostConfig)
 
 
 def _is_below_root(cgroup: str) -> bool:

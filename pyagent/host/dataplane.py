@@ -12,7 +12,7 @@ from megate.wire import DSCP_OF_CLASS, encode_header
 from pyagent.ebpf.maps import Map, Shape, index
 from pyagent.host import layout
 from pyagent.host.config import HostConfig
-from pyagent.host.instances import Present
+from pyagent.host.instances import Present, enclosing_cgroups
 from pyagent.host.pins import Pins
 
 _HASH, _LPM_TRIE, _NO_PREALLOC = 1, 11, 1
@@ -41,9 +41,9 @@ class DataPlane:
                 raise MegateError(f"{pins.root} was set up by another release; restart the agent") from None
             raise MegateError(f"nothing is attached at {pins.root}; start `megate-agent run`") from None
 
-    def configure(self, config: HostConfig) -> None:
-        port = config.vxlan_port.to_bytes(2, "big")
-        self.maps["settings"][_ONLY] = layout.SETTINGS.pack(config.path_mtu, port, config.excess == "drop")
+    def configure(self, config: HostConfig, tunnel_offload: bool) -> None:
+        port, drop = config.vxlan_port.to_bytes(2, "big"), config.excess == "drop"
+        self.maps["settings"][_ONLY] = layout.SETTINGS.pack(config.path_mtu, port, drop, tunnel_offload)
 
     def set_instances(self, instances: Sequence[Present], host_addresses: Collection[bytes]) -> None:
         """An address identifies an instance only if no other instance, nor the host itself, has it."""
@@ -62,8 +62,12 @@ class DataPlane:
             if len(wanted) > (most := self.maps[name].shape.max_entries):
                 raise MegateError(f"the instances have {len(wanted)} {name}, and a host takes {most}")
             self.maps[name].hold(wanted)
+        claims = {
+            layout.CGROUP.pack(below): cgroups[layout.CGROUP.pack(declared)]
+            for below, declared in enclosing_cgroups(instances).items()
+        }
         for name in ("processes", "owners"):
-            _renew_owners(self.maps[name], records)
+            _renew_owners(self.maps[name], records, claims)
 
     def install(self, paths: PathSet) -> None:
         """Switch to these paths all at once; if anything fails, the earlier ones stay."""
@@ -121,13 +125,15 @@ class DataPlane:
         )
 
 
-def _renew_owners(owners: Map, records: dict[bytes, bytes]) -> None:
-    """Forget what belonged to an instance that has gone, and follow a change of class."""
+def _renew_owners(owners: Map, records: dict[bytes, bytes], claims: dict[bytes, bytes]) -> None:
+    """Forget an instance that has gone, and follow a change of class, or a cgroup to its new instance."""
     for key, owner in owners.items():
-        if (record := records.get(owner[:12])) is None:
+        cgroup = owner[layout.INSTANCE.size :]
+        record = claims.get(cgroup) or records.get(owner[:12])
+        if record is None or record[8:12] != owner[8:12]:  # the VNI is in a flow's key too
             owners.discard(key)
         elif not owner.startswith(record):
-            owners[key] = record + owner[len(record) :]
+            owners[key] = record + cgroup
 
 
 def _table(shape: Shape, keys: list[bytes], values: list[bytes]) -> Map:

@@ -1,5 +1,6 @@
 """Finding which of the declared instances exist right now."""
 
+import os
 import re
 import socket
 from collections import Counter
@@ -57,6 +58,17 @@ def find_instances(declarations: Sequence[Declaration]) -> list[Present]:
             else:
                 instance.interfaces.append(number)
     return list(found.values())
+
+
+def enclosing_cgroups(instances: Iterable[Present]) -> dict[int, int]:
+    """For each cgroup at or below those of the instances, the nearest of these. All by id."""
+    declared = sorted((folder, number) for one in instances for number, folder in one.cgroups.items())
+    enclosing = {}
+    for folder, number in declared:
+        for below, _, _ in os.walk(folder):
+            with suppress(OSError):  # gone since
+                enclosing[Path(below).stat().st_ino] = number
+    return enclosing
 
 
 def shared_addresses(instances: Iterable[Present]) -> set[tuple[bytes, int]]:

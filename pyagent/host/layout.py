@@ -18,7 +18,7 @@ ENDPOINT_PAIR = struct.Struct("=Q16s")
 REMOTE_SITE = struct.Struct("=II4s")  # 32 + prefix length, DSCP, network
 PATH = struct.Struct("=QI132s")  # bytes a second, size of the header, header
 ACTIVE = struct.Struct("=QII")  # version, slot, number of routes
-SETTINGS = struct.Struct("=I2sH")  # path MTU, VXLAN port, whether to drop excess
+SETTINGS = struct.Struct("=I2s??")  # path MTU, VXLAN port, whether to drop excess, tunnel offload
 HEARTBEAT = struct.Struct("=QQ240s")  # version, monotonic time in ns, error
 UNLIMITED = 2**64 - 1
 
@@ -42,6 +42,7 @@ COUNTERS = (
     ("unsteered", "too_big"),
     ("unsteered", "outer_fragment"),
     ("unsteered", "outer_options"),
+    ("unsteered", "tunnel_offload"),
     ("unsteered", "no_room"),
     ("dropped", "forged"),
     ("dropped", "over_rate"),

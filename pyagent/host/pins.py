@@ -28,12 +28,16 @@ class Pins:
         self.devices = self.root / "devices"  # a folder for each ifindex that we have filters on
 
     def create(self) -> None:
-        if file_system_of(self.root) != "bpf" and self.root.is_relative_to(BPFFS):
+        if not self.in_bpffs() and self.root.is_relative_to(BPFFS):
             mount_bpffs(BPFFS)
-        if file_system_of(self.root) != "bpf":
+        if not self.in_bpffs():
             raise MegateError(f"{self.root} is not in a BPF file system; set `pins` to a folder in {BPFFS}")
         for folder in (self.root, self.maps, self.programs, self.links, self.devices):
             folder.mkdir(0o700, parents=True, exist_ok=True)
+
+    def in_bpffs(self) -> bool:
+        root = self.root.resolve()
+        return next((kind for point, kind in reversed(mounts()) if root.is_relative_to(point)), "") == "bpf"
 
     def other_layouts(self) -> list[Path]:
         return [folder for folder in self.root.glob("layout-*") if folder != self.layout]
@@ -78,7 +82,3 @@ def mounts() -> list[tuple[Path, str]]:
     """Each mount point and the type of its file system, oldest first."""
     lines = Path("/proc/self/mounts").read_text(errors="surrogateescape").splitlines()
     return [(Path(point.replace("\\040", " ")), kind) for _, point, kind, *_ in map(str.split, lines)]
-
-
-def file_system_of(path: Path) -> str:
-    return next((kind for point, kind in reversed(mounts()) if path.resolve().is_relative_to(point)), "")

@@ -9,11 +9,12 @@ from pyroute2 import IPRoute
 from megate.database.records import unpack_address
 from megate.errors import MegateError
 from pyagent.host import layout
-from pyagent.host.attachments import device_index, identity_in_use, is_attached
+from pyagent.host.attachments import identity_in_use, is_attached
 from pyagent.host.config import HostConfig
 from pyagent.host.dataplane import DataPlane
 from pyagent.host.instances import find_instances
 from pyagent.host.pins import Pins
+from pyagent.host.underlay import device_index, offload_remedy
 
 _STALLED_SECONDS = 30
 
@@ -50,6 +51,8 @@ def _problems(config: HostConfig, pins: Pins, plane: DataPlane) -> Iterator[str]
         with IPRoute() as netlink:
             if not is_attached(netlink, device_index(config.device)):
                 yield f"our filters are not on {config.device}"
+            if remedy := offload_remedy(netlink, config.device):
+                yield f"tunnel offload keeps bulk traffic off its paths: {remedy}"
     except MegateError as error:
         yield str(error)
 

@@ -44,6 +44,10 @@ def wait_for(condition, what):
     return result
 
 
+def in_cgroup(cgroup, *command):
+    return ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', cgroup, *command]
+
+
 def route(instance, destination, hops, limit_mbps=None):
     return Route(instance_id(instance), pack_address(destination), tuple(hops), limit_mbps, False)
 
@@ -198,9 +202,8 @@ class Tenant(subprocess.Popen):
 
     def __init__(self, cgroup, namespace):
         script = Path(__file__).with_name("tenant.py")
-        join = 'echo $$ >"$0/cgroup.procs" && exec "$@"'
         with namespace.entered():
-            command = ["sh", "-c", join, cgroup, sys.executable, "-IS", script]
+            command = in_cgroup(cgroup, sys.executable, "-IS", script)
             super().__init__(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         self.call("enter", namespace.path)
 

@@ -27,7 +27,7 @@ def _socket(address, kind, protocol=0):
 
 
 def udp(address, port, source_port=0, sizes=(100,), segment=0, how="here", pause=0):
-    """Send from an unconnected socket, in this thread, another `thread` or a `fork`. Returns when each left."""
+    """Send from an unconnected socket: here, in a `thread` or in a `fork`. Returns when each left."""
     if how == "fork":
         if child := os.fork():
             assert os.waitpid(child, 0)[1] == 0
@@ -51,9 +51,12 @@ def udp(address, port, source_port=0, sizes=(100,), segment=0, how="here", pause
         return times
 
 
-def datagram(address, port, hexadecimal):
+def datagrams(address, port, *hexadecimal):
+    """Several are sent in one call, which the kernel cuts up last of all."""
+    contents = list(map(bytes.fromhex, hexadecimal))
     with _socket(address, socket.SOCK_DGRAM) as sender:
-        sender.sendto(bytes.fromhex(hexadecimal), (address, port))
+        sender.setsockopt(socket.SOL_UDP, UDP_SEGMENT, len(contents[0]))
+        sender.sendto(b"".join(contents), (address, port))
 
 
 def tcp(address, port, source_port=0, size=100):

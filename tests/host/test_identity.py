@@ -72,7 +72,7 @@ def host(request, module_rig, network):
 
 @pytest.fixture(params=["host-ipv4", "host-ipv6", "pod-ipv4", "pod-ipv6"])
 def place(request, network):
-    """In the pod a packet has lost its socket when it is counted, so there only a hook can tell whose it is."""
+    """In the pod a packet has lost its socket when it is counted, so only a hook can tell whose it is."""
     in_pod, ipv6 = "pod" in request.param, "ipv6" in request.param
     for tenant in (network.web, network.batch, network.stranger):
         tenant.call("enter", (network.pod if in_pod else network.a).path)
@@ -183,14 +183,30 @@ def test_a_pid_that_once_was_another_instance_s(host, network, place):
         assert senders(host, port) == expected
 
 
+def test_a_cgroup_that_is_declared_later_takes_its_processes_from_the_one_around_it(rig):
+    a, b = rig.pair()
+    if HAS_KPROBE:
+        track_connections(a)
+    for cgroup in ("all", "all/web"):
+        rig.cgroup(cgroup)
+    host = rig.host(a, rig.declare("all", A4))
+    tenant = rig.tenant("all/web/worker", a)
+    with b.bound(B4) as sink:
+        port = tenant.call("connect", *sink.getsockname())
+        sink.recv(BIG)
+        host.change(instances=[rig.declare("web", A4, cgroup="all/web"), rig.declare("all", A4)])
+        tenant.call("send")
+        sink.recv(BIG)
+    assert host.sent(source_port=port) == {"all": 192, "web": 192}
+
+
 def test_two_tenants_with_the_same_addresses_and_ports(rig):
     a, b = rig.pair()
     tenants, declared = {}, []
     for name, vni in (("red", 7), ("blue", 8)):
         inner = rig.namespace()
-        a.ip(
-            f"link add {name} netns {inner.path} type vxlan id {vni} dstport 4789 local {UNDERLAY_A} remote {UNDERLAY_B}"
-        )
+        ends = f"local {UNDERLAY_A} remote {UNDERLAY_B}"
+        a.ip(f"link add {name} netns {inner.path} type vxlan id {vni} dstport 4789 {ends}")
         inner.ip(f"address add {A4}/24 dev {name}", f"link set {name} up arp off")
         tenants[name] = rig.tenant(name, inner)
         declared.append(rig.declare(name, vni=vni))  # their addresses are found

@@ -13,7 +13,8 @@ from pyroute2 import IPRoute
 from megate.wire import DSCP_OF_CLASS, DSCP_SCAVENGER, encode_header, header_size
 from pyagent.ebpf import tc
 from pyagent.ebpf.loader import Module
-from tests.host.rig import A4, A6, B4, B6, OFFLOADS_OFF, UNDERLAY_B, default, overlay, route
+from pyagent.host.status import read_status
+from tests.host.rig import A4, A6, B4, B6, OFFLOADS_OFF, UNDERLAY_A, UNDERLAY_B, default, overlay, route
 from tests.host.tenant import payload
 
 HOPS = (4, 7, 9)
@@ -167,17 +168,41 @@ def test_a_local_process_cannot_forge_a_route_or_pose_as_an_instance(rig):
     net.host.change(instances=[rig.declare("web", "10.0.0.9", qos=1)])
     stranger = rig.tenant("stranger", net.a)
     inner = "020000000002 020000000001 0800 4500001c 00000000 40110000 0a000009 0a000002 03e807d0 00080000"
+    forged = "48000000 00006400" + encode_header(HOPS).hex() + inner
+    plain = "08000000 00006400" + inner + "00" * header_size(3)
     with net.b.capture() as frames, net.host.counting() as risen:
-        stranger.call("datagram", UNDERLAY_B, 4789, "48000000 00006400" + encode_header(HOPS).hex() + inner)
-        stranger.call("datagram", UNDERLAY_B, 4789, "08000000 00006400" + inner)
+        for batch in ([forged], [plain], [plain, plain, forged], [plain, plain]):
+            stranger.call("datagrams", UNDERLAY_B, 4789, *batch)
         stranger.call("ping", UNDERLAY_B, 3)
-    assert risen["forged"] == 1
+    assert risen["forged"] == 2
     assert not routed(frames)
+    assert sum(frame[42:] == bytes.fromhex(plain) for frame in frames) == 3
     assert not net.host.sent(source_port=1000)
 
 
+def test_bulk_traffic_is_left_alone_while_the_card_would_segment_it(rig):
+    """A bridge claims tunnel offload as a card does."""
+    net = build(rig)
+    net.a.ip("link add br0 up type bridge", "link set eth0 master br0", "address flush dev eth0")
+    net.a.ip(f"address add {UNDERLAY_A}/24 dev br0")
+    net.host.change(device="br0")
+    net.tenant.call("ping", B4, 2)
+    with net.host.counting() as risen:
+        assert len(receive_datagrams(net, B4, [3000], 3, segment=1000)[0]) == 3
+    assert risen["tunnel_offload"] == 3
+
+    net.host.plane.beat(0, None)
+    with net.a.entered():
+        [problem] = read_status(net.host.config)["problems"]
+    net.a.run(problem.partition(": ")[2])
+    net.host.refresh()
+    with net.b.capture() as frames:
+        receive_datagrams(net, B4, [3000], 3, segment=1000)
+    assert sum(len(frame) > 1000 for frame in routed(frames)) == 3
+
+
 def test_path_sets_switch_whole_under_traffic(rig):
-    """Each set has either a route or a default for the flow, so a mix of two would have none or the wrong one."""
+    """Each set has either a route or a default for the flow, so a mix of two would have neither."""
     net = build(rig)
     with net.b.bound(B4) as sink, net.b.capture() as frames, net.host.counting() as risen:
         net.tenant.start("udp", *sink.getsockname(), 1000, [10] * 3000, pause=0.0002)

@@ -1,0 +1,213 @@
+"""What the host's data plane and agent cost. Needs root, and iperf3 for the first.
+
+python -m benchmarks.host throughput   bulk TCP over VXLAN, with and without the programs
+python -m benchmarks.host packet       nanoseconds a packet, with one flow and with 100,000
+python -m benchmarks.host maps         installing 100,000 paths, and reading 100,000 flows
+python -m benchmarks.host start        the agent's time to "ready", and its memory
+python -m benchmarks.host rate         what passes of a UDP stream that is above its granted rate
+"""
+
+import argparse
+import json
+import os
+import re
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+from statistics import median, quantiles
+
+from megate.database.embedded import serving
+from pyagent.ebpf.loader import Module
+from pyagent.ebpf.maps import index
+from pyagent.ebpf.syscall import open_pinned, run_on_packet
+from pyagent.host.traffic import demand_of
+from tests.host.frames import HOPS, context, datagram, ethernet, tunnel
+from tests.host.rig import A4, B4, OFFLOADS_OFF, Rig, in_cgroup, route, wait_for
+
+MANY = 100_000
+FIRST_PEER = IPv4Address("10.64.0.0")  # as in stopwatch.c
+
+
+def throughput(rig, rounds=41):
+    """The set-ups take turns, so that a noisy machine treats them alike."""
+    nets = {"plain": rig.pair(), "plain again": rig.pair(), "MegaTE": rig.pair()}
+    cgroups = {name: [rig.cgroup(f"{name}-{end}") for end in "ab"] for name in nets}
+    hosts = []
+    for machine, cgroup, here, there in zip(
+        nets["MegaTE"], cgroups["MegaTE"], (A4, B4), (B4, A4), strict=True
+    ):
+        hosts.append(rig.host(machine, rig.declare(cgroup.name, here)))
+        hosts[-1].install(route(cgroup.name, there, HOPS))
+    for name, (_, b) in nets.items():
+        with b.entered():
+            server = subprocess.Popen(in_cgroup(cgroups[name][1], "iperf3", "-s"), stdout=subprocess.DEVNULL)
+        rig.enter_context(server)
+        rig.callback(server.kill)
+    for offloads, size in (("on", "300M"), ("off", "60M")):
+        for a, _ in nets.values() if offloads == "off" else ():
+            a.run(f"ethtool -K eth0 {OFFLOADS_OFF}")
+        rates = [
+            {name: bulk_tcp(*nets[name], cgroups[name][0], size) for name in nets} for _ in range(rounds)
+        ]
+        for name in nets:
+            low, middle, high = quantiles(100 * rate[name] / rate["plain"] for rate in rates)
+            print(
+                f"offloads {offloads:3}  {name:11} {median(rate[name] for rate in rates):6.2f} Gbit/s"
+                f"  {middle:5.1f}% of plain (quartiles {low:.0f} and {high:.0f})"
+            )
+    for counts in (host.counts() for host in hosts):
+        assert counts["planned"] > 0.999 * (sum(counts.values()) - counts["stripped"]), counts
+
+
+def bulk_tcp(a, b, cgroup, size):
+    wait_for(lambda: b.run("ss -Hltn"), "iperf3 to listen")
+    client = in_cgroup(cgroup, "iperf3", "--client", B4, "--bytes", size, "--affinity", "0,1", "--json")
+    with a.entered():
+        return json.loads(subprocess.check_output(client))["end"]["sum_received"]["bits_per_second"] / 1e9
+
+
+class Stopwatch:
+    """Times a loaded TC program on packets of a VM to `flows` peers, each of which has its own path."""
+
+    def __init__(self, rig):
+        self.machine, _ = rig.pair()
+        self.machine.ip("link add tap0 type veth")
+        self.host = rig.host(self.machine, rig.declare("vm", A4, interface="tap0"), max_flows=1 << 17)
+        self.module = Module(Path(__file__).with_name("stopwatch.c"))
+        self._prepare, self._sent = self.module.program("prepare"), 0
+        self.programs = {
+            name: open_pinned(self.host.pins.programs / name) for name in ("on_egress", "on_interface")
+        }
+        self.programs["nothing"] = self.module.program("nothing")
+
+    def time(self, program, flows, packets):
+        inner = bytes(ethernet() / datagram(1000))
+        frame, device = (inner, "tap0") if program == "on_interface" else (tunnel(inner), "eth0")
+        watch = struct.pack("=QQQII", 0, 0, self._sent, flows, len(frame) - len(inner))
+        self.module.map("watch")[index(0)] = watch
+        self.module.map("timed")[index(0)] = index(self.programs[program])
+        self._sent += packets + 1
+        with self.machine.entered():
+            run_on_packet(self._prepare, frame, context(self.machine.index(device)), packets + 1)
+        return struct.unpack_from("=Q", self.module.map("watch")[index(0)])[0] / packets
+
+    def cost(self, program, flows, rounds=501):
+        """Rounds are short, so that most are not interrupted."""
+        self.time(program, flows, flows)
+        baseline = median(self.time("nothing", flows, 301) for _ in range(rounds))
+        return median(self.time(program, flows, 301) for _ in range(rounds)) - baseline
+
+
+def many_routes(limit_mbps=None):
+    return [route("vm", FIRST_PEER + peer, [1 + peer % 99, *HOPS[1:]], limit_mbps) for peer in range(MANY)]
+
+
+def packet(rig):
+    watch = Stopwatch(rig)
+    for flows in (1, MANY):
+        print(f"{flows:7,} flows  identity hook               {watch.cost('on_interface', flows):4.0f} ns")
+        for label, limit_mbps in (("", None), (", police", 1e6)):
+            watch.host.install(*many_routes(limit_mbps))
+            with watch.host.counting() as risen:
+                nanoseconds = watch.cost("on_egress", flows)
+            assert risen.keys() == {"planned"}, risen
+            print(f"{flows:7,} flows  {'count, mark, insert' + label:27} {nanoseconds:4.0f} ns")
+
+
+def maps(rig):
+    watch, routes = Stopwatch(rig), many_routes()
+    host, installs, reads = watch.host, [], []
+    for _ in range(7):
+        start = time.perf_counter()
+        host.install(*routes)
+        installs.append(time.perf_counter() - start)
+        watch.time("on_egress", MANY, MANY)
+        start = time.perf_counter()
+        demand = demand_of(host.meter.read(), {host.instances[0].id: "vm"})
+        reads.append(time.perf_counter() - start)
+        assert len(demand) == host.plane.active().routes == MANY
+    print(f"{MANY:,} paths installed in {median(installs):.2f} s")
+    print(f"{MANY:,} flows read and summed by pair in {median(reads):.2f} s")
+
+
+def start(rig):
+    machine, _ = rig.pair()
+    rig.enter_context(serving(rig.folder / "db"))
+    rig.cgroup("web")
+    for label in ("first start", "later start"):
+        runs = []
+        for number in range(5):
+            os.environ["MEGATE_CACHE"] = str(rig.folder / f"cache-{number}")
+            settings = rig.settings(rig.declare("web", A4), db=str(rig.folder / "db"), max_flows=1 << 17)
+            runs.append(start_once(machine, rig.write(settings)))
+        seconds, peak, resident, pinned = map(median, zip(*runs, strict=True))
+        print(
+            f"{label}: ready in {seconds:.2f} s; peak {peak:.0f} MB, then {resident:.0f} MB;"
+            f" {pinned:.0f} MB of maps"
+        )
+
+
+def start_once(machine, config):
+    """Memory is that of the agent and its compiling child together, with shared pages counted once."""
+    agent, peak = Path(sys.executable).with_name("megate-agent"), 0
+    with machine.entered():
+        began = time.perf_counter()
+        with subprocess.Popen([agent, "run", config], stdout=subprocess.PIPE) as process:
+            os.set_blocking(process.stdout.fileno(), False)
+            while not process.stdout.read():
+                assert process.poll() is None
+                peak = max(peak, family_megabytes(process.pid))
+                time.sleep(0.01)
+            seconds, resident = time.perf_counter() - began, family_megabytes(process.pid)
+            held = (info.read_text() for info in Path(f"/proc/{process.pid}/fdinfo").iterdir())
+            pinned = sum(int(re.search(r"memlock:\s+(\d+)", info)[1]) for info in held if "map_id" in info)
+            process.terminate()
+        subprocess.run([agent, "detach", config], check=True, stdout=subprocess.DEVNULL)
+    return seconds, peak, resident, pinned / 1e6
+
+
+def family_megabytes(pid):
+    """The agent's resident pages, and those that only its children have."""
+    total = kilobytes(pid, "Rss")
+    for task in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(OSError):
+            for child in (task / "children").read_text().split():
+                total += kilobytes(child, "Private_Dirty") + kilobytes(child, "Private_Clean")
+    return total * 1024 / 1e6
+
+
+def kilobytes(pid, kind):
+    return int(re.search(rf"{kind}:\s+(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1])
+
+
+def rate(rig, seconds=5):
+    """The sender offers 200 Mbit/s of payload. The bucket's first burst is part of the figure."""
+    a, b = rig.pair()
+    cgroup = rig.cgroup("web")
+    host = rig.host(a, rig.declare("web", A4), excess="drop")
+    rig.host(b)
+    with b.entered():
+        server = rig.enter_context(subprocess.Popen(["iperf3", "-s"], stdout=subprocess.DEVNULL))
+    rig.callback(server.kill)
+    for granted in (10, 100):
+        host.install(route("web", B4, HOPS, granted))
+        wait_for(lambda: b.run("ss -Hltn"), "iperf3 to listen")
+        client = in_cgroup(cgroup, "iperf3", "-c", B4, "-u", "-b200M", "-l1200", f"-t{seconds}")
+        with host.counting() as risen, a.entered():
+            subprocess.run(client, check=True, stdout=subprocess.DEVNULL)
+        passed = risen["planned"] * (1200 + 92) * 8e-6 / seconds
+        print(f"granted {granted} Mbit/s: {passed:.2f} passed ({100 * passed / granted:.1f}%)")
+
+
+if __name__ == "__main__":
+    experiments = {function.__name__: function for function in (throughput, packet, maps, start, rate)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("experiment", choices=experiments, nargs="+")
+    for chosen in parser.parse_args().experiment:
+        with tempfile.TemporaryDirectory() as scratch, Rig(scratch) as made:
+            experiments[chosen](made)
