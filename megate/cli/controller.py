@@ -1,5 +1,6 @@
 """`megate controller`"""
 
+import logging
 import signal
 import sys
 from contextlib import ExitStack
@@ -17,6 +18,8 @@ from megate.cli.solver_options import (
     solver_options,
 )
 from megate.options import DEFAULT_SCHEME
+
+log = logging.getLogger(__name__)
 
 
 def command(
@@ -54,6 +57,8 @@ def command(
         folder, server = embedded_folder(db), None
         if folder and not embedded.is_standalone(folder):
             server = stack.enter_context(embedded.serving(folder))
+        elif folder:
+            log.info("the database in %s is left to `megate db start`", folder)
         database = find_database(db)
         client = stack.enter_context(Client(database))
         if scheme == DEFAULT_SCHEME:

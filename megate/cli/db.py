@@ -90,14 +90,18 @@ def grant(
 
 
 @command.command()
-def revoke(host: Annotated[str, typer.Argument(metavar="HOST")], db: DbOption = None) -> None:
-    """Delete a host's login and end its connections.
+def revoke(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The login's file name, without .url.")],
+    db: DbOption = None,
+    router: Annotated[bool, typer.Option("--router", help="The login is a router's, not a host's.")] = False,
+) -> None:
+    """Delete a login and end its connections.
 
     Example: megate db revoke web-17
     """
     with Client(find_database(db), timeout=60) as client:
-        _warn_of(access.revoke(client, access.host_user(host)))
-    print(f"Revoked the login of {host}.")
+        _warn_of(access.revoke(client, access.router_user(name) if router else access.host_user(name)))
+    print(f"Revoked the login of {name}.")
 
 
 def parse_listen(text: str | None, flag: str) -> tuple[str, int] | None:

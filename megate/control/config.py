@@ -7,7 +7,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
@@ -17,6 +16,7 @@ from megate.errors import InputError
 from megate.formats import Assume, read_topology
 from megate.model import Topology
 from megate.model.arrays import Ints
+from megate.settings import read_settings
 from megate.wire import MAX_SITE_NUMBER
 
 MAX_VNI = 2**24 - 1
@@ -95,7 +95,7 @@ class ConfigFile:
 
     def _read(self) -> Inventory:
         self._watched = {self.path: _signature(self.path)}
-        config = _decode(self.path)
+        config = read_settings(self.path, Config)
         beside = self.path.parent / config.topology
         self._watched[beside] = _signature(beside)
         name = config.topology if config.topology.isalnum() and not beside.exists() else beside
@@ -114,18 +114,6 @@ def _signature(file: Path) -> object:
     except OSError:
         return None
     return found.st_ino, found.st_size, found.st_mtime_ns
-
-
-def _decode(path: Path) -> Config:
-    try:
-        form = msgspec.json if path.suffix == ".json" else msgspec.toml
-        config: Config = form.decode(path.read_bytes(), type=Config)
-    except OSError as error:
-        raise InputError(f"cannot read: {error.strerror}", path) from error
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        cause, _, place = str(error).partition(" - at ")
-        raise InputError(cause, path, place.strip("`$.")) from error
-    return config
 
 
 def _at(place: str, read: Callable[[str], Value], text: str) -> Value:

@@ -12,11 +12,13 @@ from megate.control.config import ConfigFile
 from megate.control.encode import path_records, status_record
 from megate.control.gather import Demands, Gatherer
 from megate.control.guarantees import Guarantees
+from megate.control.inherit import published_plan
 from megate.control.journal import Journal
 from megate.control.lease import Lease, SupersededError
 from megate.control.limits import asked
 from megate.control.links import LinkWatch
 from megate.control.metrics import Metrics
+from megate.control.muster import Muster
 from megate.control.publish import Publisher
 from megate.control.rollout import Rollout
 from megate.database import keys
@@ -39,12 +41,13 @@ class Controller:
         self.config, self.client, self.lease = config, client, lease
         self.scheme, self.options = scheme, options
         self.metrics = Metrics()
+        self.metrics.leader.set_function(lambda: lease.held)
         self.publisher = Publisher(client, lease)
         self.demands: Demands | None = None  # of the last round
         self.plan: Plan | None = None  # the last that was published
         self._journal = Journal(client, lease)
-        self._gatherer, self._links = Gatherer(), LinkWatch()
-        self._rollout = Rollout(client, lease, self.metrics)
+        self._gatherer, self._links, self._muster = Gatherer(), LinkWatch(), Muster()
+        self._rollout = Rollout(client, self._journal, self.metrics)
         self._guarantees = Guarantees(client, self.metrics, scheme)
         self._events: Subscription | None = None
         self._due = 0.0
@@ -151,6 +154,12 @@ class Controller:
     def _round(self, topology: Topology, down: Iterable[tuple[str, str]]) -> None:
         # An event between two periods is answered with the flows at hand: that is quicker.
         self.demands = self.demands or self.gather()
+        if self._muster.waits(self.demands.live_hosts, self.config.inventory.config):
+            self.demands, self._due = None, time.monotonic() + _TICK_SECONDS
+            self._rollout.stages.clear()
+            self._keep_standing()
+            return
+        self._inherit()
         try:
             plan = self.make_plan(topology, self.demands)
         except MegateError as error:
@@ -162,6 +171,12 @@ class Controller:
         self._rollout.begin(self.config.inventory, self.demands, plan, down)
         if not self._advance():
             self._keep_standing()
+
+    def _inherit(self) -> None:
+        """Start from the paths that hosts have, when those are not from this controller's last plan."""
+        standing = self._journal.read()
+        if standing and (not self.plan or standing.version > self.publisher.version):
+            self.plan = published_plan(self.client, self.config.inventory)
 
     def _fail_over(self, down: frozenset[tuple[str, str]]) -> None:
         """Publish the backup plan for a failure, if there is one, ahead of the round that follows."""
@@ -175,7 +190,8 @@ class Controller:
         if not (self.demands and self._rollout.may_advance()):
             return False
         stage = self._rollout.stages[0]
-        self._rollout.advanced(self.publish(self.demands, stage.plan, stage.limit_mbps))
+        version = self.publish(self.demands, stage.plan, stage.limit_mbps)
+        self._rollout.advanced(version, self.publisher.changed_hosts)
         return True
 
     def _keep_standing(self) -> None:
@@ -201,7 +217,7 @@ class Controller:
         self.metrics.show(status)
 
     def _standing_warnings(self) -> list[str]:
-        return self._guarantees.warnings + self._rollout.warnings + self._warnings
+        return self._muster.warnings + self._guarantees.warnings + self._rollout.warnings + self._warnings
 
     def _standing_errors(self) -> list[str]:
         return [message for cause, message in self._errors.items() if cause != "database"]
@@ -221,7 +237,6 @@ class Controller:
     def _leads(self) -> bool:
         if self._leading != (held := self.lease.held):
             log.info("leading" if held else "standing by for the lease")
-            self.metrics.leader.set(held)
             self._leading, self._due = held, 0.0
         return held
 

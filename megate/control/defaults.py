@@ -4,7 +4,7 @@ import numpy as np
 
 from megate.control.config import Inventory
 from megate.database.records import NO_PARENT, PREFIX_ROW, Defaults
-from megate.model import Paths, Topology
+from megate.model import NO_PATH, Paths, Plan, Topology
 from megate.model.arrays import Floats, Ints, offsets_of
 from megate.tunnels import HOP_MS
 from megate.tunnels.graph import graph_of, shortest_tree
@@ -33,6 +33,14 @@ class DefaultTrees:
         parent_by_link = np.append(self._topology.link_src, NO_PARENT).astype("<u2")
         first, second, third = (parent_by_link[tree].tobytes() for tree in self._entered_by[:, site])
         return Defaults(site, self._numbers, (first, second, third), self._prefixes)
+
+    def filled_in(self, plan: Plan) -> tuple[Paths, Ints]:
+        """A plan's paths and each flow's, with the default one for a flow that it refused."""
+        flows, chosen = plan.flows, plan.path_of_flow.copy()
+        refused = chosen == NO_PATH
+        added, own = self.paths(flows.qos[refused], flows.src_site[refused], flows.dst_site[refused])
+        chosen[refused] = len(plan.paths) + own
+        return Paths.concatenate([plan.paths, added]), chosen
 
     def paths(self, qos: Ints, src: Ints, dst: Ints) -> tuple[Paths, Ints]:
         """The distinct default paths of these flows, and each flow's. One that cannot be had has no links."""

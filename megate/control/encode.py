@@ -7,7 +7,7 @@ from megate.control.defaults import DefaultTrees
 from megate.control.gather import Demands
 from megate.database import records
 from megate.database.records import HostPaths, Link, Status
-from megate.model import CLASSES, NO_PATH, Paths, Plan
+from megate.model import CLASSES, NO_PATH, Plan
 from megate.model.arrays import Floats
 
 ROUTE = np.dtype([("instance", "<u8"), ("to", "V16"), ("limit", "<f4"), ("refused", "?"), ("hops", "u1")])
@@ -20,10 +20,8 @@ def path_records(
     flows, topology = plan.flows, plan.topology
     trees = DefaultTrees(inventory, topology)
     refused = plan.path_of_flow == NO_PATH
-    fallback, fallback_of = trees.paths(flows.qos[refused], flows.src_site[refused], flows.dst_site[refused])
-    chosen = plan.path_of_flow.copy()
-    chosen[refused] = len(plan.paths) + fallback_of
-    paths = Paths.concatenate([plan.paths, fallback]).take(chosen)
+    listed, chosen = trees.filled_in(plan)
+    paths = listed.take(chosen)
     hops = inventory.site_numbers[topology.link_dst].astype("<u2")[paths.links]
 
     routes = np.empty(len(flows), ROUTE)

@@ -87,13 +87,9 @@ def _join(inventory: Inventory, tables: "_Tables", refusals: list[Refusal]) -> D
     rows = np.flatnonzero(honest[sender] & (owner != NO_HOST) & (src_site != dst_site))
     senders, demand, host = instances[sender[rows]], tables.demand[rows], host[rows]
 
-    # A warm start finds a flow again by these two numbers, which do not depend on any row's position.
-    host_code = np.array([zlib.crc32(name.encode()) for name in inventory.hosts], np.uint64)
     address = np.ascontiguousarray(demand["address"])
-    halves = address.view(">u8").astype(np.uint64)
     flows = Flows(
-        src=pa.array(senders["id"] + host_code[host] * _GOLDEN),
-        dst=pa.array(halves[0::2] * _GOLDEN + halves[1::2]),
+        *endpoint_numbers(inventory, host, senders["id"], address),
         src_site=src_site[rows],
         dst_site=dst_site[rows],
         mbps=demand["mbps"],
@@ -102,6 +98,15 @@ def _join(inventory: Inventory, tables: "_Tables", refusals: list[Refusal]) -> D
     )
     unknown = int(np.count_nonzero(owner == NO_HOST))
     return Demands(flows, host, senders["id"].copy(), address, tables.host_count, unknown, refusals)
+
+
+def endpoint_numbers(
+    inventory: Inventory, host: Ints, instance: NDArray[np.uint64], destination: NDArray[np.void]
+) -> tuple[pa.Array, pa.Array]:
+    """A warm start finds a flow again by these two numbers, which do not depend on any row's position."""
+    host_code = np.array([zlib.crc32(name.encode()) for name in inventory.hosts], np.uint64)
+    halves = np.ascontiguousarray(destination).view(">u8").astype(np.uint64)
+    return pa.array(instance + host_code[host] * _GOLDEN), pa.array(halves[0::2] * _GOLDEN + halves[1::2])
 
 
 def _claim_refusals(inventory: Inventory, addresses: NDArray[np.void], hosts: Ints) -> Iterator[Refusal]:

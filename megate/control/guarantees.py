@@ -1,4 +1,4 @@
-"""The controller's part in BATE: it follows the admitted demands, and holds a plan for each link's failure."""
+"""The controller's part in BATE: following the admitted demands, with a plan for each link's failure."""
 
 import logging
 import time
@@ -188,7 +188,7 @@ def _by_risk(topology: Topology) -> list[tuple[str, str]]:
 
 
 def _names(admitted: Sequence[Demand], topology: Topology, demands: Demands) -> NDArray[Any]:
-    """Each flow's demand: the first for its sites that names its sender, or else the first that names none."""
+    """Each flow's demand: the first for its sites that names its sender, or else that names none."""
     flows, index = demands.flows, topology.site_index
     of_sites = np.full((len(index),) * 2, "", object)
     of_sender: dict[tuple[int, int, int], str] = {}

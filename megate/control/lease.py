@@ -4,6 +4,7 @@ import os
 import secrets
 import socket
 import threading
+import time
 from contextlib import suppress
 from typing import Any, Self
 
@@ -51,6 +52,7 @@ class Lease:
         self.holder = f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(4)}"
         self.held = False
         self.terms = 0  # how often it was taken anew
+        self._ends = 0.0
         self._client = Client(database, timeout=2.0)
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
@@ -98,8 +100,12 @@ class Lease:
             self._renew()
 
     def _renew(self) -> None:
-        with suppress(DatabaseError):  # the main loop meets the same error and reports it
-            take = ("EVAL", _TAKE, 1, keys.LEASE, self.holder, round(self.seconds * 1000))
+        asked = time.monotonic()
+        take = ("EVAL", _TAKE, 1, keys.LEASE, self.holder, round(self.seconds * 1000))
+        try:
             [outcome] = self._client.run(keys.CONTROL, take)
+        except DatabaseError:  # the main loop meets the same error and reports it
+            self.held &= asked < self._ends
+        else:
             self.terms += outcome == _TAKEN
-            self.held = outcome in (_RENEWED, _TAKEN)
+            self.held, self._ends = outcome in (_RENEWED, _TAKEN), asked + self.seconds

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace as with_fields
 
 import numpy as np
+from msgspec import field
 from msgspec.structs import replace
 
 from megate.availability.admission import Book, Decision, Step
@@ -37,7 +38,7 @@ _SYNC_MS = 4000  # under the client's timeout
 class Ledger(Record, frozen=True):
     origin: str  # drawn when the record is first written, so that its loss can be noticed
     demands: tuple[Demand, ...] = ()  # in order of admission
-    availability: dict[str, float] = {}  # of each reservation, when the last demand was admitted
+    availability: dict[str, float] = field(default_factory=dict)  # of each demand's reservation
 
 
 def read_stamp(client: Client) -> bytes:

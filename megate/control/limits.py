@@ -29,10 +29,12 @@ def asked(flows: Flows, scheme: str) -> Flows:
 
 def limits_of(plan: Plan) -> Floats:
     """Each flow's limit under a plan for `asked` flows; infinite for none."""
-    if plan.scheme not in _POLICED_SCHEMES:
-        return np.full(len(plan.flows), np.inf)
     flows, capacity = plan.flows, plan.topology.capacity
     satisfied = plan.rate_mbps >= flows.mbps * (1 - 1e-6)
+    if plan.scheme == "bate":  # what was not granted must not compete with a guarantee
+        return np.where(satisfied, np.inf, np.maximum(plan.rate_mbps, _LEAST_MBPS))
+    if plan.scheme not in _POLICED_SCHEMES:
+        return np.full(len(flows), np.inf)
     unlimited = (plan.path_of_flow == NO_PATH) | (satisfied & (flows.qos == CLASSES[0]))
     limit = np.where(unlimited, np.inf, plan.rate_mbps)
 

@@ -44,6 +44,7 @@ class Publisher:
         self._client, self._lease = client, lease
         self.version = 0  # the last that this controller published in full
         self.rewritten = 0  # hosts, in the last call
+        self.changed_hosts: set[str] = set()  # by the last `publish`
         self.acknowledged = 0  # hosts that were on `version` when the last call began
 
     def publish(self, paths: Mapping[str, bytes], later_stage: bool = False) -> int:
@@ -51,10 +52,14 @@ class Publisher:
 
         A rollback undoes a `later_stage` together with the stages before it.
         """
+        groups = keys.by_group(paths)
         changes = [
             self._compare(group, {host.paths: paths[host.name] for host in hosts})
-            for group, hosts in keys.by_group(paths).items()
+            for group, hosts in groups.items()
         ]
+        self.changed_hosts = {
+            host.name for change in changes for host in groups[change.group] if host.paths in change.paths
+        }
         return self._write(changes, paths, undo="extend" if later_stage else "start")
 
     def roll_back(self, hosts: Iterable[str], to_version: int) -> int:

@@ -4,97 +4,130 @@ import logging
 import time
 from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+from prometheus_client import Gauge
 
 from megate.control.config import Inventory
 from megate.control.gather import Demands
-from megate.control.lease import Lease
+from megate.control.inherit import published_plan
+from megate.control.journal import Journal
 from megate.control.metrics import Metrics
-from megate.control.stages import Stage, last_stage, stages_to
-from megate.database import queries
+from megate.control.stages import Stage, Update, last_stage
+from megate.database import keys, queries
 from megate.database.client import Client
+from megate.database.records import Status, parse_version
 from megate.model import Plan
 from megate.updates import NoSafeUpdateError
 
 log = logging.getLogger(__name__)
 
 
-class Rollout:
-    """A host with no answer after `wait_seconds` is silent: it is not waited for until it catches up."""
+class _Owed(NamedTuple):
+    version: int
+    since: float
 
-    def __init__(self, client: Client, lease: Lease, metrics: Metrics) -> None:
-        self._client, self._lease, self._metrics = client, lease, metrics
-        self._term = 0
+
+class Rollout:
+    """Waits for the hosts that have flows and whose routes a version changed.
+
+    One with no answer after `wait_seconds` is silent: it is not waited for again until it catches up.
+    """
+
+    def __init__(self, client: Client, journal: Journal, metrics: Metrics) -> None:
+        self._client, self._journal, self._metrics = client, journal, metrics
         self.stages: deque[Stage] = deque()  # still to publish
         self.under_way = False  # whether some stages are out and some are not
-        self._published: Stage | None = None
-        self._version, self._published_at = 0, 0.0
-        self._down: set[tuple[str, str]] = set()
-        self._awaited: list[str] = []
-        self._silent: dict[str, int] = {}  # with the version that each missed
-        self._wait_seconds = 0.0
-        self._unsafe: str | None = None
+        self._version = 0  # the last that went out from here
+        self._senders: set[str] = set()
+        self._owed: dict[str, _Owed] = {}
+        self._silent: list[str] = []
+        self._wait_seconds: float | None = None  # None while nothing is to wait
+        self._unsafe: list[str] = []
+        left = Gauge("megate_update_stages_left", "Stages still to publish", registry=metrics.registry)
+        left.set_function(lambda: len(self.stages))
 
     @property
     def warnings(self) -> list[str]:
-        silent = [
-            f"host {host} has not acknowledged version {missed}" for host, missed in self._silent.items()
-        ]
-        return [self._unsafe, *silent] if self._unsafe else silent
+        return self._unsafe + [f"host {host} is silent, so updates go on without it" for host in self._silent]
 
     def forget(self) -> None:
-        """Hosts hold what another controller or a rollback published, so the next plan goes out at once."""
-        self._published = None
-        self.stages.clear()
+        """Drop what is left of the update."""
+        self.stages, self.under_way = deque(), False
+        self._wait_seconds, self._unsafe, self._silent = None, [], []
 
     def begin(
         self, inventory: Inventory, demands: Demands, plan: Plan, down: Iterable[tuple[str, str]]
     ) -> None:
-        """Drop what is left of the last update. After a failure traffic is being lost, so nothing waits."""
-        if self._term != self._lease.terms:
-            self._term = self._lease.terms
-            self.forget()
-        updates, failed, self._down = inventory.config.updates, set(down) - self._down, set(down)
-        self.stages, self.under_way = deque([last_stage(plan, demands.flows)]), False
-        self._awaited, self._unsafe = [], None
-        if updates is None or self._published is None or failed:
-            return
-        self._awaited = [inventory.hosts[host] for host in np.unique(demands.host)]
-        self._wait_seconds = updates.wait_seconds
-        try:
+        """Start from whatever is published. After a failure traffic is being lost, so nothing waits."""
+        silent, updates = self._silent, inventory.config.updates
+        self.forget()
+        self._senders = {inventory.hosts[host] for host in np.unique(demands.host)} if updates else set()
+        self._owed = {host: owed for host, owed in self._owed.items() if host in self._senders}
+        standing = updates and self._journal.read()
+        stages = []
+        if updates and standing and not _is_news(down, standing):
+            self._wait_seconds, self._silent = updates.wait_seconds, silent
+            if standing.version != self._version:
+                self._expect_what_is_published()
             with self._metrics.timing("stages"):
-                self.stages = deque(
-                    stages_to(plan, demands.flows, self._published, inventory, updates.overload)
-                )
-        except NoSafeUpdateError as error:
-            self._unsafe = f"the plan goes out in one step, because {error}"
-            self._metrics.failures.labels("update").inc()
-            log.warning("%s", self._unsafe)
+                if published := published_plan(self._client, inventory):
+                    update = Update(inventory, published, standing, plan, demands.flows)
+                    stages = self._safest(update, updates.overload)
+        self.stages.extend(stages or [last_stage(plan, demands.flows)])
         if len(self.stages) > 1:
             log.info("updating in %d stages", len(self.stages))
 
     def may_advance(self) -> bool:
-        installed = queries.installed_versions(self._client, self._awaited)
-        behind = {host for host in self._awaited if installed.get(host, 0) < self._version}
-        self._silent = {
-            host: missed
-            for host, missed in self._silent.items()
-            if host in behind and installed.get(host, 0) < missed
+        if self._wait_seconds is None:
+            return True
+        installed = queries.installed_versions(self._client, self._owed)
+        self._owed = {
+            host: owed for host, owed in self._owed.items() if installed.get(host, 0) < owed.version
         }
-        late = sorted(behind - self._silent.keys())
-        if late and time.monotonic() < self._published_at + self._wait_seconds:
-            return False
-        if late:
-            self._silent |= dict.fromkeys(late, self._version)
-            log.warning(
-                "going on without hosts that lack version %d: %s", self._version, ", ".join(late[:20])
-            )
-        return True
+        overdue = time.monotonic() - self._wait_seconds
+        silent = sorted(host for host, owed in self._owed.items() if owed.since <= overdue)
+        if fell_silent := sorted(set(silent) - set(self._silent)):
+            log.warning("going on without silent hosts: %s", ", ".join(fell_silent[:20]))
+        self._silent = silent
+        self._metrics.hosts.labels("silent").set(len(silent))
+        return len(silent) == len(self._owed)
 
-    def advanced(self, version: int) -> None:
+    def advanced(self, version: int, changed_hosts: set[str]) -> None:
         """The first of `stages` is out, as this version."""
-        self._published = self.stages.popleft()
-        self.under_way = bool(self.stages) and (self.under_way or version != self._version)
-        if version != self._version:
-            self._version, self._published_at = version, time.monotonic()
+        self.stages.popleft()
+        self.under_way = bool(self.stages) and (self.under_way or bool(changed_hosts))
+        self._version = version
+        self._expect(changed_hosts & self._senders, version)
+
+    def _expect_what_is_published(self) -> None:
+        """After a rollback or another leader, which may have written only some groups of its last version."""
+        for group, hosts in keys.by_group(self._senders).items():
+            [version] = self._client.run(group, ("GET", keys.version(group)))
+            self._expect((host.name for host in hosts), parse_version(version))
+
+    def _expect(self, hosts: Iterable[str], version: int) -> None:
+        now = time.monotonic()
+        for host in hosts:
+            self._owed[host] = _Owed(version, self._owed[host].since if host in self._owed else now)
+
+    def _safest(self, update: Update, overload: float) -> list[Stage]:
+        try:
+            return update.stages(overload)
+        except NoSafeUpdateError as error:
+            stages, outcome = [], "the plan goes out in one step"
+            with suppress(NoSafeUpdateError):
+                if update.policed.any():
+                    stages = update.stages(overload, throttle=True)
+                    outcome = "flows move at half their rates"
+            self._unsafe = [f"{outcome}, because {error}"]
+            self._metrics.failures.labels("update").inc()
+            log.warning("%s", *self._unsafe)
+            return stages
+
+
+def _is_news(down: Iterable[tuple[str, str]], standing: Status) -> bool:
+    up = {(link.src, link.dst) for link in standing.links if link.capacity}
+    return any(ends in up or ends[::-1] in up for ends in down)

@@ -7,9 +7,10 @@ import numpy as np
 from megate.control.config import Inventory
 from megate.control.defaults import DefaultTrees
 from megate.control.limits import limits_of
-from megate.model import NO_PATH, Flows, Paths, Plan, Topology
+from megate.database.records import Status
+from megate.model import NO_PATH, Flows, Plan
 from megate.model.arrays import Floats
-from megate.solving.previous import carry_over
+from megate.solving.previous import match_flows
 from megate.updates import plan_update
 
 
@@ -19,59 +20,57 @@ class Stage:
 
     plan: Plan
     limit_mbps: Floats
-    network: Topology  # in which a link that is being drained still has its capacity
 
 
 def last_stage(plan: Plan, measured: Flows) -> Stage:
     granted = replace(plan, flows=measured, rate_mbps=np.minimum(plan.rate_mbps, measured.mbps), interim=())
-    return Stage(granted, limits_of(plan), plan.topology)
+    return Stage(granted, limits_of(plan).astype(np.float32).astype(np.float64))  # as a record holds them
 
 
-def stages_to(
-    plan: Plan, measured: Flows, published: Stage, inventory: Inventory, overload: float
-) -> list[Stage]:
-    """The versions to follow `published`, if no link has failed since. May raise NoSafeUpdateError."""
-    network, last = _undrained(plan.topology, published.network), last_stage(plan, measured)
-    trees = DefaultTrees(inventory, plan.topology)
+class Update:
+    """The way to a plan from `published_plan` and the status that goes with it."""
 
-    def as_sent(stage: Stage, defaults: DefaultTrees = trees) -> Plan:
-        return replace(_as_sent(stage, defaults), topology=network)
+    def __init__(
+        self, inventory: Inventory, published: Plan, standing: Status, plan: Plan, measured: Flows
+    ) -> None:
+        topology = plan.topology
+        had = {(link.src, link.dst): link.capacity for link in standing.links}
+        earlier = replace(topology, capacity=np.array([had.get(ends, 0.0) for ends in topology.link_index]))
+        # A link that is being drained carries its traffic until that has moved.
+        capacity = np.where(topology.capacity > 0, topology.capacity, inventory.topology.capacity.max())
+        self._network = replace(topology, capacity=capacity)
 
-    first = _carried_over(published, network, measured)
-    old = as_sent(first, DefaultTrees(inventory, network))
-    new = replace(as_sent(last), interim=tuple(as_sent(last_stage(each, measured)) for each in plan.interim))
-    policed = np.isfinite(first.limit_mbps) | np.isfinite(last.limit_mbps)
-    # While flows move, they give up the spare room that their limits hold: that is the scratch capacity.
-    steps = plan_update(old, new, overload, least=np.where(policed, plan.rate_mbps, np.inf))
+        first, self._last = _carried_over(published, measured), last_stage(plan, measured)
+        trees = DefaultTrees(inventory, topology)
+        interim = tuple(self._as_sent(last_stage(each, measured), trees) for each in plan.interim)
+        self._old = self._as_sent(first, DefaultTrees(inventory, earlier))
+        self._new = replace(self._as_sent(self._last, trees), interim=interim)
+        self.policed = np.isfinite(first.limit_mbps) | np.isfinite(self._last.limit_mbps)
+        # While flows move, they give up the spare room that their limits hold: that is the scratch capacity.
+        self._least = np.where(np.isfinite(self._last.limit_mbps), plan.rate_mbps, np.inf)
 
-    def as_stage(step: Plan) -> Stage:
-        rate = np.minimum(step.rate_mbps, last.plan.rate_mbps)
-        shown = replace(last.plan, paths=step.paths, path_of_flow=step.path_of_flow, rate_mbps=rate)
-        return Stage(shown, np.where(policed, step.rate_mbps, np.inf), network)
+    def stages(self, overload: float, throttle: bool = False) -> list[Stage]:
+        """With `throttle`, moving flows that have limits are held to half. May raise NoSafeUpdateError."""
+        steps = plan_update(self._old, self._new, overload, least=self._least, halve=self.policed & throttle)
+        return [*map(self._as_stage, steps[:-1]), self._last]
 
-    return [*map(as_stage, steps[:-1]), last]
+    def _as_sent(self, stage: Stage, defaults: DefaultTrees) -> Plan:
+        """A flow without a path takes its default one, and a flow without a limit sends all its demand."""
+        plan, flows = stage.plan, stage.plan.flows
+        paths, path = defaults.filled_in(plan)
+        rate = np.where(np.isfinite(stage.limit_mbps), stage.limit_mbps, flows.mbps)
+        return replace(plan, topology=self._network, paths=paths, path_of_flow=path, rate_mbps=rate)
+
+    def _as_stage(self, step: Plan) -> Stage:
+        last = self._last.plan
+        rate = np.minimum(step.rate_mbps, last.rate_mbps)
+        shown = replace(last, paths=step.paths, path_of_flow=step.path_of_flow, rate_mbps=rate)
+        return Stage(shown, np.where(self.policed, step.rate_mbps, np.inf))
 
 
-def _undrained(topology: Topology, before: Topology) -> Topology:
-    had = dict(zip(before.link_index, before.capacity.tolist(), strict=True))
-    earlier = np.array([had.get(ends, 0.0) for ends in topology.link_index])
-    return replace(topology, capacity=np.where(topology.capacity > 0, topology.capacity, earlier))
-
-
-def _carried_over(stage: Stage, network: Topology, flows: Flows) -> Stage:
-    """An earlier stage for today's flows. Those that it did not know have no path and no limit."""
-    limits = carry_over(replace(stage.plan, rate_mbps=stage.limit_mbps), network, flows)
-    return Stage(limits, np.where(limits.path_of_flow == NO_PATH, np.inf, limits.rate_mbps), network)
-
-
-def _as_sent(stage: Stage, defaults: DefaultTrees) -> Plan:
-    """A flow without a path takes its default one, and a flow without a limit sends all its demand."""
-    plan, flows = stage.plan, stage.plan.flows
-    refused = plan.path_of_flow == NO_PATH
-    fallback, fallback_of = defaults.paths(
-        flows.qos[refused], flows.src_site[refused], flows.dst_site[refused]
-    )
-    path = plan.path_of_flow.copy()
-    path[refused] = len(plan.paths) + fallback_of
-    rate = np.where(np.isfinite(stage.limit_mbps), stage.limit_mbps, flows.mbps)
-    return replace(plan, paths=Paths.concatenate([plan.paths, fallback]), path_of_flow=path, rate_mbps=rate)
+def _carried_over(published: Plan, measured: Flows) -> Stage:
+    """What is published, for today's flows. Those that it does not know have no path and no limit."""
+    row = match_flows(published.flows, measured)
+    path = np.append(published.path_of_flow, NO_PATH)[row]
+    limit = np.append(published.flows.extra["limit"], np.inf)[row]
+    return Stage(replace(published, flows=measured, path_of_flow=path, rate_mbps=limit), limit)

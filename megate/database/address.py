@@ -102,6 +102,6 @@ def node_text(node: Node) -> str:
 
 def _read_secret(file: Path) -> str:
     try:
-        return file.read_text(errors="replace").strip()
+        return file.read_text("utf-8-sig", errors="replace").strip()
     except OSError as error:
         raise InputError(f"cannot read the database's credentials: {error.strerror}", file) from error

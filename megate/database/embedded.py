@@ -44,6 +44,7 @@ def _prepare(folder: Path, listen: tuple[str, int] | None = None) -> list[str]:
         "appendonly": "yes",
         "appenddirname": "data",
         "save": "",
+        "maxclients": 65000,  # each subscriber holds one; the default of 10,000 would lock polls out
         "tcp-backlog": 4096,
         "proto-max-bulk-len": "32mb",
         "set-proc-title": "no",

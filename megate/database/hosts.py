@@ -75,7 +75,9 @@ def unpack_report(report: Report) -> tuple[list[Instance], Demand]:
         for row, (_, vni, qos, weight) in enumerate(records.INSTANCE_ROW.iter_unpack(report.instances))
     ]
     flows = records.DEMAND_ROW.iter_unpack(report.demand)
-    return instances, {(names[row], to): mbps for row, to, mbps in flows if row in names}
+    return instances, {
+        (names[row], to): mbps for row, to, mbps in flows if row in names and 0 <= mbps < math.inf
+    }
 
 
 def unpack_paths(version: int, data: bytes) -> PathSet:

@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 from megate.errors import InputError
@@ -53,6 +54,7 @@ class HostKeys:
     installed: str
 
     @classmethod
+    @cache  # a round asks for every host's several times
     def of(cls, name: str) -> Self:
         # The name becomes part of an access pattern, where other characters have a meaning.
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}", name):

@@ -49,7 +49,9 @@ class HostSync:
         self._stamp = b""
         self._demand: Demand = {}
         self._polls = Schedule(host, poll_seconds, time.monotonic())
-        self._reports = Schedule(f"{host} reports", report_seconds, time.monotonic())
+        # A restarted agent measures for a whole window first; its last report stands meanwhile.
+        first = time.monotonic() + (report_seconds if installed else 0)
+        self._reports = Schedule(f"{host} reports", report_seconds, first)
 
     @property
     def error(self) -> str | None:

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 from megate.database import keys, records
 from megate.database.address import Address
-from megate.database.client import Client, Command, DatabaseError
+from megate.database.client import Client, Command
+from megate.errors import MegateError
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ class LinkReporter:
                 try:
                     self._write(states, announce=states != told)
                     told = states
-                except DatabaseError as error:
+                except MegateError as error:
                     if told is not None:
                         log.warning("cannot report link state: %s", error)
                     told = None

@@ -14,6 +14,8 @@ from megate.database import keys, queries
 from megate.database.address import find_database
 from megate.database.client import Client
 from megate.database.records import LinkState, encode
+from pyagent.sync import LinkReporter
+from pyagent.sync.schedule import Schedule
 from tests.control.cluster import Cluster
 from tests.control.rig import GROUP_WRITE, NUMBERS, VIA_B, VIA_C, Relay, wait_for, write_config
 from tests.support import run
@@ -173,6 +175,35 @@ def test_a_host_that_was_cut_off_keeps_its_paths_and_catches_up(rig, database, r
     assert away.hops("a") == VIA_B
     relay.connected = True
     fleet.converge(VIA_C, database, above=version)
+
+
+def test_after_a_long_outage_no_host_loses_its_routes_and_events_need_no_period(rig, database, client):
+    """Nothing here waits for a period or a poll: they are an hour away."""
+    hour = {"period_seconds": 3600, "stale_seconds": 3600}
+    hosts = [rig.host(database, name, subscribe_mbps=0).send("a", 1, 1) for name in ("h1", "h2")]
+    sink, before = rig.host(database, "sink"), rig.controller(database, senders=2, **hour)
+    before.turn(*hosts, sink)
+    before.lease.__exit__()
+    for host in hosts:
+        wait_for(lambda host=host: host.sync.serve(1) or host.sync.subscribed, "the subscription")
+        host.sync._polls = host.sync._reports = Schedule(host.name, 1e9, time.monotonic())
+    for name in ("h1", "h2", "sink"):
+        client.run("", ("PEXPIRE", keys.HostKeys.of(name).report, keys.LIFETIME_MS - 4000_000))
+
+    rig.megate("controller", rig.folder / "controller.json", "--scheme", "megate", "--db", rig.folder / "db")
+    for count, host in enumerate([*hosts, sink]):
+        waiting = f"planning waits for reports: {count} of 3 have come"
+        wait_for(lambda waiting=waiting: waiting in read_health(client).warnings, "the controller to wait")
+        host.sync.report()
+    wait_for(lambda: not read_health(client).warnings, "the plan")
+    assert [queries.published(client, host.name).routes[0].hops for host in hosts] == [VIA_B, VIA_B]
+
+    router = LinkReporter(database)
+    rig.callback(router.close)
+    router.update(NUMBERS["B"], {NUMBERS["D"]: False})
+    for host in hosts:
+        wait_for(lambda host=host: host.sync.serve(0.1) or host.hops("a") == VIA_C, "the announcement")
+        assert [len(paths.routes) for paths in host.installs] == [1, 1]
 
 
 def test_hosts_ahead_of_an_empty_database_and_of_its_clock_are_overtaken(rig, database):

@@ -6,6 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from megate.control.config import Config, Host
+from megate.control.inherit import published_plan
+from megate.control.muster import Muster
 from megate.database import keys, queries
 from megate.database.records import LinkState, encode, pack_address
 from megate.formats import write_topology
@@ -180,3 +183,46 @@ def test_local_flows_and_unknown_destinations_get_no_route(rig, database, client
     rig.controller(database, senders=2).turn(host)
     assert host.installs[-1].routes == []
     assert queries.read_status(client)[0].warnings == ["1 flows go to addresses that no host owns"]
+
+
+@pytest.mark.parametrize("scheme", ["fast", "bate"])
+def test_a_new_leader_leaves_flows_where_the_old_one_put_them(rig, database, scheme):
+    """Only one of the two flows fits through B, and each gets to be the one that came first."""
+    for early, late in (("a", "b"), ("b", "a")):
+        leader, host = rig.controller(database, scheme), rig.host(database, "h1")
+        leader.turn(host)
+        leader.turn(host.send(early, 60))
+        leader.turn(host.send(late, 60))
+        before = host.hops(early), host.hops(late)
+        assert before == (VIA_B, VIA_C)
+        leader.lease.__exit__()
+        successor = rig.controller(database, scheme)
+        successor.turn(host)
+        assert (host.hops(early), host.hops(late)) == before
+        successor.lease.__exit__()
+
+
+def test_published_paths_are_read_back_but_for_lost_links_and_damaged_records(rig, database, client):
+    controller = rig.controller(database, senders=3)
+    hosts = [rig.host(database, name).send("a", 1, qos=1) for name in ("h1", "h2", "h3")]
+    controller.turn(hosts[0].send("b", 500).send("c", 5000), *hosts[1:])
+    client.run("", ("APPEND", keys.HostKeys.of("h3").paths, "x"))
+
+    def read_back():
+        plan = published_plan(client, controller.config.inventory)
+        return ["".join(plan.path(flow)) for flow in range(len(plan.flows))], len(plan.paths)
+
+    assert read_back() == (["ABD", "ACD", "", "ABD"], 2)
+    write_topology(
+        Topology.from_links([(a, b, 10, 1) for a, b in ("DC", "CA", "AB")]), rig.folder / "wan.json"
+    )
+    controller.config.reload()
+    assert read_back() == (["", "ACD", "", ""], 1)
+
+
+def test_planning_waits_once_for_a_fleet_that_is_mostly_silent():
+    config = Config("b4", period_seconds=3600, stale_seconds=3600, hosts=dict.fromkeys("abcd", Host("0")))
+    muster = Muster()
+    assert [muster.waits(live, config) for live in (2, 1, 3, 4, 2, 0)] == [0, 1, 1, 0, 0, 1]
+    muster.deadline -= 3600
+    assert [muster.waits(live, config) for live in (0, 1, 2, 1)] == [0, 0, 0, 1]

@@ -1,5 +1,6 @@
 """When and how a host pulls."""
 
+import time
 from collections import Counter
 
 import pytest
@@ -100,6 +101,13 @@ def test_a_flow_that_pauses_keeps_its_route_for_a_while(rig, database):
         host.sync.report()
     controller.turn(host)
     assert host.route("a") is None
+
+
+def test_a_restarted_host_measures_a_whole_window_before_it_reports(rig, database):
+    started = time.monotonic()
+    fresh, restarted = (rig.host(database, "h1", report_seconds=1e6, installed=old) for old in (0, 5))
+    assert restarted.sync._reports.due > started + 1e6
+    assert restarted.sync._reports.due - fresh.sync._reports.due == pytest.approx(1e6)
 
 
 def test_a_host_with_too_many_flows_reports_the_heaviest(rig, database):
