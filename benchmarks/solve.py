@@ -33,8 +33,9 @@ def show(label: str, plan: Plan, baseline: Plan | None = None) -> Plan:
     ratio = f" = {took / baseline.seconds['solve']:.3g}× baseline" if baseline else ""
     moved = f", moved {plan.details['moved']:.2%}" if "moved" in plan.details else ""
     print(
-        f"{label:28} {took:6.2f} s{ratio}, tunnels {plan.seconds['tunnels']:.2f} s, satisfied {plan.satisfied:.2%}, "
-        f"{1 - plan.satisfied / bound:.2%} under the bound{moved}, peak {peak_gb():.2f} GB",
+        f"{label:28} {took:6.2f} s{ratio}, tunnels {plan.seconds['tunnels']:.2f} s, "
+        f"satisfied {plan.satisfied:.2%}, {1 - plan.satisfied / bound:.2%} under the bound{moved}, "
+        f"peak {peak_gb():.2f} GB",
         flush=True,
     )
     return plan

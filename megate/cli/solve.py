@@ -12,6 +12,7 @@ from megate.cli.inputs import (
     FlowsArgument,
     MatrixOption,
     SplitOption,
+    check_output,
     load_flows,
     load_topology,
 )
@@ -25,7 +26,6 @@ from megate.cli.solver_options import (
     progress_line,
     solver_options,
 )
-from megate.errors import InputError
 from megate.options import DEFAULT_SCHEME, Options
 from megate.schemes import find_scheme
 
@@ -70,12 +70,7 @@ def command(
     options = solver_options(
         tunnels, settings, disjoint=disjoint, stretch=stretch, gap=gap, time_limit=time_limit, seed=seed
     )
-    if (
-        output
-        and output.exists()
-        and any(read.exists() and output.samefile(read) for read in (flows, Path(topology)))
-    ):
-        raise InputError("the plan would replace an input; choose another name", output)
+    check_output(output, flows, topology)
     with progress_line() as progress:
         started = time.monotonic()
         network = load_topology(topology, assume)

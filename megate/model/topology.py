@@ -1,5 +1,6 @@
 """Sites and the directed links between them."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -85,16 +86,22 @@ class Topology:
         return links
 
     def parse_link(self, text: str) -> tuple[str, str]:
-        """Read `A:B`. Site names may hold colons, so every way to cut the text is tried."""
+        """Read `A:B`, where a site is an id or a label that only one site has.
+
+        Names may hold colons, so every way to cut the text is tried.
+        """
         cuts = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == ":"]
         if not cuts:
             raise InputError(f"write a link as SITE:SITE, not {text!r}")
-        known = [cut for cut in cuts if all(site in self.site_index for site in cut)]
+        uses = Counter(self.labels.values())
+        ids = {label: site for site, label in self.labels.items() if uses[label] == 1}
+        ids |= {site: site for site in self.sites}
+        known = [cut for cut in cuts if all(name in ids for name in cut)]
         if len(known) > 1:
             raise InputError(f"{text!r} could mean {known[0]} or {known[1]}")
-        ends = (known or cuts)[0]
-        self.links_between(*ends)
-        return ends
+        a, b = (ids.get(name, name) for name in (known or cuts)[0])
+        self.links_between(a, b)
+        return a, b
 
     def with_failed(self, links: Iterable[tuple[str, str]]) -> Self:
         """The same network with these links down in both directions."""

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from megate import Topology, solve
+from megate import InputError, Topology, solve
 from tests.solving.cases import DIAMOND, paths_of, random_flows, random_network
 from tests.support import flows_of
 
@@ -56,3 +56,10 @@ def test_a_removed_link_and_a_moved_endpoint_are_replanned():
     edited = Topology.from_links([("A", "B", 10, 1), ("A", "C", 10, 5), ("C", "D", 10, 5)])
     plan = solve(edited, flows_of(edited, [("A", "D", 1), ("B", "A", 1), ("C", "D", 1)]), previous=first)
     assert paths_of(plan) == ["A>C>D", "B>A", "C>D"]
+
+
+def test_a_link_may_be_named_by_its_sites_labels():
+    network = replace(DIAMOND, labels={"A": "Paris", "B": "Lyon", "C": "Twin", "D": "Twin"})
+    assert network.parse_link("Paris:Lyon") == network.parse_link("A:Lyon") == ("A", "B")
+    with pytest.raises(InputError, match="no site 'Twin'"):
+        network.parse_link("Paris:Twin")
