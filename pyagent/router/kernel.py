@@ -34,8 +34,11 @@ def prepare(site: Site, forwarding: bool) -> None:
     with inside(site.config.netns):
         # Engineered paths are not symmetric. The larger of two values counts, and 2 means loose.
         rp_filter = 2 if int((settings / "conf/all/rp_filter").read_text()) else 0
-        for interface in site.ifindex:
+        for port in site.config.ports:
+            interface = port.interface
             wanted = {"forwarding": int(forwarding), "ignore_routes_with_linkdown": 1, "rp_filter": rp_filter}
+            if port.peer_site:  # repair may turn our own packets back; this also saves a lookup for each
+                wanted["accept_local"] = 1
             for name, value in wanted.items():
                 _set(settings / "conf" / interface / name, value)
             rules.append(

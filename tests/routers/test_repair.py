@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from pyagent.router.site import inside
 from tests.routers.rig import KINDS, PATIENCE, Routers, require_router, wait_for
 from tests.routers.wan import LOSE_ALL, PATH, RING, wan
 
@@ -42,6 +43,19 @@ def test_probes_find_a_neighbour_that_is_silent_and_one_that_is_replaced(tmp_pat
         routers.wait_until_down([])
         wait_for(lambda: "99:99" in net.routers[3].ip("neigh show dev to4"), "the new address to be known")
         assert routers_passed(*stream, 2) == len(PATH)
+
+
+def test_a_routers_own_packets_can_be_turned_back_through_it(tmp_path):
+    """Its link reports are such packets."""
+    require_router("bpf")
+    with wan(RING, [1, 4]) as net, Routers("bpf", net.configs(), tmp_path) as routers:
+        _, receiver = net.stream(PATH)
+        net.routers[4].ip("link set to3 down")
+        routers.wait_until_down([(3, "to4"), (4, "to3")])
+        with inside(net.routers[2].path), socket.socket(type=socket.SOCK_DGRAM) as own:
+            own.sendto(b"\x08 is plain VXLAN", receiver.getsockname())
+        receiver.settimeout(PATIENCE)
+        assert receiver.recv(64) == b"\x08 is plain VXLAN"
 
 
 @pytest.mark.parametrize("kind", KINDS)
