@@ -1,5 +1,7 @@
 """The whole loop on one screen: measure, plan, follow the plan, lose a link, follow the new plan."""
 
+import os
+import textwrap
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +17,8 @@ from emulator.state import RouterKind
 from emulator.verifier import Trace, path_text
 from megate.formats.units import rate_text
 
-_WATCH_SECONDS = 1.0
+_WATCH_SECONDS = 2.0
+_WIDTH_BESIDE_PATHS = 54  # of the table
 
 
 class Demo:
@@ -34,13 +37,14 @@ class Demo:
             f"MegaTE on {topology.name}: real packets follow the controller's paths", style="bold"
         )
         with self._step("Build the network"):
-            lab = Lab.up(topology, [it for flow in flows for it in flow.instances], router=router)
+            instances = [instance for flow in flows for instance in flow.instances]
+            lab = Lab.up(topology, instances, router=router, name=f"demo-{os.getpid()}")
         with lab:
             self._describe(lab)
             with lab.capture(pcap_dir):
                 transfers = [lab.send(*flow.pair, mbps=flow.mbps, protocol=flow.protocol) for flow in flows]
                 before = self._follow_the_plan(lab)
-                if before[0].ok:
+                if all(trace.ok for trace in before):
                     self._lose_a_link(lab, before)
                 deliveries = [transfer.stop() for transfer in transfers]
         self._say(
@@ -82,8 +86,10 @@ class Demo:
         with self._step("Send traffic: agents measure it, the controller plans, agents pull their paths"):
             traces = lab.wait_for(planned_from_measurements, "a plan that parts class 1 from bulk")
         self._show(lab, traces, "before")
+        if not all(trace.ok for trace in traces):
+            return traces
         voice, backup = traces[:2]
-        ends = f"from site {voice.planned[0]} to site {voice.planned[-1]}"
+        ends = f"from site {voice.observed[0]} to site {voice.observed[-1]}"
         if voice.observed != backup.observed:
             self._say(f"voice and backup both go {ends}, and one link cannot hold both.")
             by_ip = path_text(lab.ip_paths(self.pairs)[0])
@@ -117,6 +123,7 @@ class Demo:
 
     def _show(self, lab: Lab, traces: list[Trace], phase: str, before: list[Trace] | None = None) -> None:
         rows, refused = [], []
+        width = max((self.screen.width - _WIDTH_BESIDE_PATHS) // 2, 12)  # so that both paths break alike
         for flow, trace, old in zip(self.scenario.flows, traces, before or traces, strict=True):
             plan = lab.assignment(*flow.pair)
             measured = plan.measured_mbps if plan else 0.0
@@ -130,15 +137,15 @@ class Demo:
                     f"{flow.name} ({flow.protocol.upper()})",
                     str(flow.qos),
                     f"{measured:.2f}",
-                    Text(path_text(trace.planned), style),
-                    Text(path_text(trace.observed), style),
+                    Text(textwrap.fill(path_text(trace.planned), width), style),
+                    Text(textwrap.fill(path_text(trace.observed), width), style),
                     f"{trace.rtt_ms:.1f} ms" if trace.rtt_ms else "-",
                     Text(f"✓ {trace.journeys.arrived.total()}", "green")
                     if trace.ok
                     else Text(f"✗ {trace.verdict}", "bold red"),
                 )
             )
-        headings = ("flow", ">class", ">Mbit/s", "planned", "observed on the links", ">RTT", "packets")
+        headings = ("flow", ">class", ">Mbit/s", "planned", "observed", ">min RTT", "packets")
         self.screen.table(headings, rows)
         if refused:
             self._say(f"The plan has no room for {_listed(refused)}; such a flow takes its default path.")
@@ -153,7 +160,7 @@ class Demo:
             verdict = Text(f"✗ {strays} of {len(self.flows)} paths were not as planned.", "bold red")
         self.screen.print(verdict, f"The lab is down again, after {result['seconds']:.0f} s.")
         if pcap_dir:
-            self.screen.print(f"  Each link's capture is in {pcap_dir}.")
+            self.screen.print(f"  Each link's capture is in {pcap_dir}", soft_wrap=True)
 
     @contextmanager
     def _step(self, title: str) -> Iterator[None]:

@@ -1,7 +1,6 @@
 """The lab as tests and commands use it: bring it up, send traffic, compare plans with packets."""
 
 import secrets
-import statistics
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
@@ -30,7 +29,7 @@ __all__ = ["Instance", "Lab", "LabError"]
 Pair = tuple[str, str]  # two instances: the sender, then the receiver
 
 _PROBE_BYTES = 64
-_PROBE_MBPS = 5 * _PROBE_BYTES * 8 / 1e6  # five a second
+_PROBE_MBPS = 5 * _PROBE_BYTES * 8 / 1e6  # five a second, or up to twice that
 _PROBE_SECONDS = 0.41
 
 
@@ -207,11 +206,14 @@ class Lab(Testbed):
             return ended
 
         with self.capture() as capture:
-            probes = [self.send(*pair, _PROBE_MBPS, seconds=seconds, size=_PROBE_BYTES) for pair in pairs]
+            probes = [  # each at its own rate: in step, they would wait for each other in every router
+                self.send(*pair, _PROBE_MBPS * (1 + at / len(pairs)), seconds=seconds, size=_PROBE_BYTES)
+                for at, pair in enumerate(pairs)
+            ]
             wait_for(probes_ended, "the probes to end", seconds + PATIENCE)
         timings = [probe.wait().rtt_ms for probe in probes]
         return {
-            pair: Trace(*pair, path, journeys, statistics.median(rtt_ms) if rtt_ms else None)
+            pair: Trace(*pair, path, journeys, min(rtt_ms, default=None))
             for pair, path, journeys, rtt_ms, holds in zip(
                 pairs, planned, capture.journeys(pairs), timings, steady, strict=True
             )

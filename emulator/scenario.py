@@ -11,6 +11,7 @@ from megate.model import Topology
 from megate.tunnels import find_tunnels
 
 LINK_MBPS = 0.5  # so little that routers written in Python can fill a link
+_SITES_ON_A_LONG_PATH = 6  # still short enough to read
 _MOST_CANDIDATES = 40
 _MOST_SOURCES = 24  # to choose from; all pairs of a large network would take minutes
 
@@ -42,7 +43,7 @@ class Scenario:
 
 
 def choose(topology: Topology) -> Scenario:
-    """Class 1 and bulk each fit a link but do not fit together; two small flows cross the network."""
+    """Class 1 and bulk each fit a link but do not fit together; two small flows go further."""
     topology = replace(topology, capacity=np.where(topology.capacity > 0, LINK_MBPS, 0.0))
     paths = _paths(topology)
     if not paths:
@@ -57,7 +58,7 @@ def choose(topology: Topology) -> Scenario:
         pair for pair in candidates if appeal(pair)[0] and _best_failure(topology, paths[pair][0])[0] == 2
     )
     a, b = next(roomy, candidates[0])
-    far_a, far_b = max(paths, key=lambda pair: len(paths[pair][0]))
+    far_a, far_b = max(paths, key=lambda pair: -abs(len(paths[pair][0]) - _SITES_ON_A_LONG_PATH))
     flows = (
         Flow("voice", 1, "udp", 0.5 * LINK_MBPS, a, b),
         Flow("backup", 3, "udp", 0.6 * LINK_MBPS, a, b),  # TCP would back off, and hide its demand

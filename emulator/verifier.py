@@ -76,7 +76,7 @@ class Trace(NamedTuple):
     dst: str
     planned: list[str]
     journeys: Journeys
-    rtt_ms: float | None  # the median
+    rtt_ms: float | None  # of the quickest probe, which met the least queueing
 
     @property
     def observed(self) -> list[str]:

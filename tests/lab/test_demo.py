@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import subprocess
 import sys
 from itertools import pairwise
@@ -7,12 +9,30 @@ import pytest
 from scapy.layers.vxlan import VXLAN
 from scapy.utils import rdpcap
 
+from benchmarks.lab import TWO_TUNNELS
+from benchmarks.soak import Footprint
 from emulator import requirements, scenario
+from emulator.lab import Lab
 from emulator.routers.layer import SourceRoute
+from emulator.sandbox import LABS
 from megate.errors import InputError
-from megate.formats import read_topology
+from megate.formats import read_topology, write_topology
 from megate.model import Topology
-from tests.support import ROOT, require, run
+from tests.support import ROOT, program, require, run
+
+# The demo on routers that each have their first two neighbours mixed up.
+MISWIRED_DEMO = """
+from msgspec.structs import replace
+from emulator import cli, routing
+
+def miswired(*arguments, wired=routing.router_config, **options):
+    a, b, *rest = (config := wired(*arguments, **options)).ports
+    a, b = replace(a, peer_site=b.peer_site), replace(b, peer_site=a.peer_site)
+    return replace(config, ports=(a, b, *rest))
+
+routing.router_config = miswired
+cli.main()
+"""
 
 
 @pytest.fixture
@@ -27,6 +47,7 @@ def test_the_demo_tells_its_story_and_its_captures_agree(tmp_path):
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert result["ok"]
+    assert all(len(line) <= 100 and line == line.rstrip() for line in done.stderr.splitlines()[:-1])
     flows = {(flow["phase"], flow["src"]): flow for flow in result["flows"]}
     assert len(flows) == 8
     assert all(flow["planned"] == flow["observed"] != [] for flow in flows.values())
@@ -47,6 +68,36 @@ def test_the_demo_tells_its_story_and_its_captures_agree(tmp_path):
         assert (hops, offset) in [
             (f[SourceRoute].hops, f[SourceRoute].offset) for f in frames if SourceRoute in f
         ]
+
+
+@pytest.mark.usefixtures("_machine")
+def test_the_demo_exits_1_when_routers_misroute(tmp_path):
+    write_topology(TWO_TUNNELS, tmp_path / "ring.json")
+    command = [sys.executable, "-c", MISWIRED_DEMO, "demo", tmp_path / "ring.json"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1, done.stderr
+    assert "MISMATCH" in done.stdout
+    assert "paths were not as planned" in done.stdout
+
+
+@pytest.mark.usefixtures("_machine")
+def test_ctrl_c_ends_the_demo_quietly_and_leaves_nothing(tmp_path):
+    write_topology(TWO_TUNNELS, tmp_path / "ring.json")
+    with subprocess.Popen(
+        [program("megate-lab"), "demo", tmp_path / "ring.json"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job would ignore it
+    ) as demo:
+        assert any(line.startswith("2. Send traffic") for line in demo.stdout)
+        footprint = Footprint(Lab(f"demo-{demo.pid}"))
+        os.killpg(demo.pid, signal.SIGINT)
+        assert "Traceback" not in demo.stdout.read()
+    assert demo.returncode == 130
+    assert not (LABS / footprint.name).exists()
+    assert footprint.wait_until_gone() == []
 
 
 @pytest.mark.usefixtures("_machine")
