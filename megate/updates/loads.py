@@ -1,14 +1,14 @@
 """Loads during an update. Each link has two: that of all classes, and then that of classes 1 and 2."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from megate.model import CLASSES, NO_PATH, Plan
-from megate.model.arrays import Floats, Ints
+from megate.model.arrays import Floats, Ints, sum_by
 from megate.solving.check import TOLERANCE
 from megate.solving.lp import link_matrix
 
@@ -25,15 +25,21 @@ def allowed_load(ends: Sequence[Plan], overload: float) -> Floats:
     return np.asarray(np.max([limit, *map(load, ends)], axis=0) * (1 + TOLERANCE))
 
 
-def worst_load(plans: Sequence[Plan]) -> Floats:
-    """The most that each link can carry when each flow follows any of these plans for the same flows."""
-    first, differs = plans[0], np.zeros(len(plans[0].flows), np.bool_)
-    for plan in plans[1:]:
-        differs |= (plan.path_of_flow != first.path_of_flow) | (plan.rate_mbps != first.rate_mbps)
-    rows = np.flatnonzero(differs | any(plan.paths is not first.paths for plan in plans))
-    each = [usage(plan, rows).multiply(plan.rate_mbps[rows]).tocsc() for plan in plans]
-    worst = reduce(lambda most, other: most.maximum(other), each)
-    return np.asarray(load(first) + (worst - each[0]).sum(axis=1))
+def worst_load(before: Plan, after: Plan) -> Floats:
+    """The most that each link can carry when each flow follows either of two plans for the same flows."""
+    example, group = alike(before, after)
+    on_both = usage(before, example).multiply(usage(after, example))
+    lower = sum_by(group, np.minimum(before.rate_mbps, after.rate_mbps), len(example))
+    return np.asarray(load(before) + load(after) - on_both @ lower)
+
+
+def alike(before: Plan, after: Plan) -> tuple[Ints, Ints]:
+    """Group flows by the loads that they add to in both plans. Return one of each group, and each flow's."""
+    paths = (before.path_of_flow + np.int64(1)) * (len(after.paths) + 1) + after.path_of_flow + 1
+    coded = pa.array(2 * paths + (after.flows.qos == CLASSES[-1])).dictionary_encode()
+    group, example = coded.indices.to_numpy(), np.empty(len(coded.dictionary), np.int64)
+    example[group] = np.arange(len(group))
+    return example, group
 
 
 def usage(plan: Plan, rows: Ints) -> Any:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from megate.model import CLASSES, Plan
+from megate.model import Plan
 from megate.model.arrays import Floats, Ints, sum_by
-from megate.updates.loads import allowed_load, load, usage
+from megate.updates.loads import alike, allowed_load, load, usage
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,7 @@ class Moves:
 
 def moves_between(before: Plan, after: Plan, overload: float) -> Moves:
     """The two plans must have the same flows and rates."""
-    pair_of_paths = (before.path_of_flow + np.int64(1)) * (len(after.paths) + 1) + after.path_of_flow + 1
-    kind = 2 * pair_of_paths + (after.flows.qos == CLASSES[-1])
-    _, example, group = np.unique(kind, return_index=True, return_inverse=True)
+    example, group = alike(before, after)
     change = usage(after, example) - usage(before, example)
     change.eliminate_zeros()
     moving = np.diff(change.indptr) > 0

@@ -6,7 +6,8 @@ link has come and nothing has left it yet:
 
     enters·y[a] − leaves·y[a − 1] ≤ room,   0 = y[0] ≤ y[1] ≤ … ≤ y[q] = 1
 
-Whole flows then follow these shares, and wait a step where they do not fit.
+Whole flows then follow these shares, and wait a step where they do not fit. Most updates need no program:
+moving each flow as soon as it fits, largest first, takes two steps.
 """
 
 import time
@@ -24,8 +25,10 @@ from megate.updates.moves import Moves
 
 MOST_STEPS = 20
 _MOST_FLOWS_FOR_MILP = 200
-_SECONDS = 20.0  # for each search, so that a hard case cannot hold a controller
-_MARGIN = 0.05  # of a link, kept free where possible for flows that do not divide evenly
+_SECONDS = 5.0  # for each search, so that a hard case cannot hold a controller
+_MARGIN = (
+    0.05  # of a link, kept free where possible for flows that divide unevenly or send more than measured
+)
 
 
 class NoSafeUpdateError(MegateError):
@@ -36,21 +39,25 @@ def order_moves(moves: Moves) -> Ints:
     """The step of each moving flow, from 1."""
     if not len(moves.room):
         return np.ones(len(moves.rows), np.int64)
+    tries = [_follow(moves, np.ones(len(moves.rows), np.int64))]
+    if tries[0].all() and tries[0].max() <= 2:  # one step would not do, so no program can better this
+        return tries[0]
+    failure = NoSafeUpdateError("no safe update was found for whole flows, though one may exist")
     try:
         shares = fewest_steps(moves)
         if shares is None:
-            raise _none_exists("even if flows could be divided; plans need scratch capacity")
-        tries = [_follow(moves, due) for due in (_due(moves, shares), np.ones(len(moves.rows), np.int64))]
-        if not any(step.all() for step in tries) and len(moves.rows) <= _MOST_FLOWS_FOR_MILP:
+            raise _none_exists("even if flows could be divided, links lack scratch capacity")
+        tries.append(_follow(moves, _due(moves, shares)))
+        if not _best(tries).all() and len(moves.rows) <= _MOST_FLOWS_FOR_MILP:
             shares = fewest_steps(moves.one_by_one(), whole=True)
             if shares is None:
                 raise _none_exists("the flows that must trade places are larger than the room on their links")
-            tries = [_follow(moves, 1 + np.sum(shares < 0.5, axis=0))]
+            tries.append(_follow(moves, 1 + np.sum(shares < 0.5, axis=0)))
     except SolverError as error:
-        raise NoSafeUpdateError(f"no safe update was found: {error}") from error
-    if not any(step.all() for step in tries):
-        raise NoSafeUpdateError("no safe update was found for whole flows, though one may exist")
-    return min((step for step in tries if step.all()), key=np.max)
+        failure = NoSafeUpdateError(f"no safe update was found: {error}")
+    if not _best(tries).all():
+        raise failure
+    return _best(tries)
 
 
 def _none_exists(cause: str) -> NoSafeUpdateError:
@@ -119,12 +126,23 @@ def _due(moves: Moves, shares: Floats) -> Ints:
 
 
 def _follow(moves: Moves, due: Ints) -> Ints:
-    """Move each flow at the first step from its due one at which it fits; 0 for those that never do."""
+    """Keep a margin on the links, unless that takes more steps."""
     order = np.lexsort((-moves.mbps, due))
-    step_of, room = np.zeros(len(order), np.int64), moves.room.copy()
+    margin = np.minimum(_MARGIN * moves.allowed, moves.room / 2)
+    return _best([_move_when_due(moves, due, order, moves.room - kept) for kept in (margin, 0.0)])
+
+
+def _best(tries: list[Ints]) -> Ints:
+    return min(tries, key=lambda step: step.max() if step.all() else MOST_STEPS + 1)
+
+
+def _move_when_due(moves: Moves, due: Ints, order: Ints, room: Floats) -> Ints:
+    """Move each flow at the first step from its due one at which it fits; 0 for those that never do."""
+    step_of = np.zeros(len(order), np.int64)
     offsets, loads = moves.enters.indptr.astype(np.int64), moves.enters.indices.astype(np.int64)
     for step in range(1, MOST_STEPS + 1):
-        ready = order[(step_of[order] == 0) & (due[order] <= step)]
+        order = order[step_of[order] == 0]
+        ready = order[due[order] <= step]
         moved = ready[_fitting(moves.group[ready], moves.mbps[ready], offsets, loads, room)]
         step_of[moved] = step
         room += moves.leaves @ np.bincount(moves.group[moved], moves.mbps[moved], len(offsets) - 1)

@@ -7,7 +7,6 @@ import pytest
 from megate.errors import InputError
 from megate.formats import read_topology, write_flows
 from megate.model import Paths, Topology
-from megate.model.arrays import sum_by
 from megate.options import Options
 from megate.planning import solve
 from megate.schemes.swan.classes import allocate, weights_of
@@ -29,12 +28,11 @@ def swan(topology, flows, previous=None, **settings):
     return solve(topology, flows, "swan", previous=previous, settings=named)
 
 
-def divisible_rates(topology, flows, alpha):
+def divisible_rates(topology, flows, factor, geometric=False):
     problem = Problem(topology, flows, find_tunnels(topology, 4))
     demand, weight = problem.demand(), weights_of(flows)
-    allocation = fair_allocation(problem, demand, weight, topology.capacity, alpha)
-    of_pair = sum_by(allocation.tunnels.pair_of_path, allocation.mbps, len(demand.mbps))
-    return split_fairly(demand.flow_pair, demand.flow_mbps, weight, of_pair)[0]
+    allocation = fair_allocation(problem, demand, weight, topology.capacity, factor, geometric)
+    return split_fairly(demand.flow_pair, demand.flow_mbps, weight, allocation.by_pair)[0]
 
 
 def test_figure_3_each_service_gets_two_thirds():
@@ -49,7 +47,7 @@ def test_figure_3_each_service_gets_two_thirds():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_rates_are_max_min_fair_and_the_papers_steps_keep_the_least_within_alpha(seed):
+def test_divisible_rates_are_within_alpha_of_the_textbook_max_min(seed):
     rng = np.random.default_rng(seed)
     topology = random_network(rng)
     flows = random_flows(rng, topology, 30, mbps=60, weighted=seed % 2)
@@ -59,18 +57,27 @@ def test_rates_are_max_min_fair_and_the_papers_steps_keep_the_least_within_alpha
     short, weight = exact < flows.mbps - 1e-4, weights_of(flows)
     for alpha in (1.2, 2):
         rate = divisible_rates(topology, flows, alpha)
+        assert np.all((exact / alpha - 1e-4 <= rate) & (rate <= exact * alpha + 1e-4))
+        assert rate.sum() >= exact.sum() - 1e-4
+        rate = divisible_rates(topology, flows, alpha, geometric=True)  # holds only for the worst off
         assert np.all(rate >= np.minimum(flows.mbps, weight * (exact / weight)[short].min() / alpha) - 1e-4)
 
 
-def test_the_papers_steps_can_miss_alpha_which_is_why_the_default_is_exact():
+def test_the_papers_steps_can_miss_alpha_which_is_why_they_are_not_the_default():
     """Against Theorem 1. What each S–B flow gains from the A–C flows comes out of the one S–A flow."""
     links = [("S", "A", 30, 1), ("A", "B", 40, 1), ("B", "C", 100, 10), ("C", "D", 0.7, 1)]  # U is 0.7
     topology = Topology.from_links(links)
     rows = [("C", "D", 99), *[("S", "B", 99), ("A", "C", 99)] * 20, ("S", "A", 99)]
     flows = flows_of(topology, rows)
     assert divisible_rates(topology, flows, 1)[-1] == pytest.approx(10)
-    assert divisible_rates(topology, flows, 2)[-1] < 10 / 2
-    refilled = swan(topology, flows, scratch=0, alpha=2)  # rates are made fair again on the chosen paths
+    assert (
+        divisible_rates(topology, flows, 2, geometric=True)[-1]
+        < 10 / 2
+        <= divisible_rates(topology, flows, 2)[-1] + 1e-6
+    )
+    refilled = swan(
+        topology, flows, scratch=0, alpha=2, geometric=True
+    )  # rates are made fair again on the chosen paths
     assert refilled.rate_mbps[-1] == pytest.approx(10)
 
 
@@ -82,7 +89,7 @@ def test_whole_flows_that_are_small_beside_links_are_within_alpha(seed, alpha):
     flows = random_flows(rng, topology, 600, mbps=4, weighted=seed % 2)
     plan = solve(topology, flows, "swan", tunnels=4, settings={"swan.scratch": 0, "swan.alpha": alpha})
     ratio = plan.rate_mbps / divisible_rates(topology, flows, 1)
-    assert np.maximum(ratio, 1 / ratio).max() <= max(alpha, 1.25)
+    assert np.maximum(ratio, 1 / ratio).max() <= max(alpha, 1.25) + 1e-6
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -97,6 +104,13 @@ def test_on_fixed_paths_each_short_flow_has_a_full_link_on_which_none_gets_more(
     highest = np.where(rate @ takes >= capacity - 1e-9, (takes.T * rate / weight).max(axis=1), np.inf)
     for flow in np.flatnonzero(rate < mbps - 1e-9):
         assert rate[flow] / weight[flow] == pytest.approx(highest[takes[flow]].min())
+
+
+def test_alpha_buys_traffic_from_the_flow_that_takes_two_links():
+    topology = Topology.from_links([("A", "B", 100, 1), ("B", "C", 100, 1)])
+    flows = flows_of(topology, [("A", "C", 500), ("A", "B", 500), ("B", "C", 500)])
+    assert swan(topology, flows, scratch=0).rate_mbps == pytest.approx([50, 50, 50])
+    assert swan(topology, flows, scratch=0, alpha=1.25**2).rate_mbps == pytest.approx([40, 60, 60])
 
 
 def test_weights_divide_what_small_flows_leave():
@@ -170,7 +184,11 @@ def test_out_of_time_still_gives_a_checked_plan():
 
 @pytest.mark.parametrize(
     ("setting", "message"),
-    [({"alpha": 0.5}, "swan.alpha"), ({"alpha": 1.001}, "exact"), ({"scratch": "0.6"}, "swan.scratch")],
+    [
+        ({"alpha": 0.5}, "swan.alpha"),
+        ({"geometric": "true"}, "needs a swan.alpha"),
+        ({"scratch": "0.6"}, "swan.scratch"),
+    ],
 )
 def test_bad_settings_are_named(setting, message):
     with pytest.raises(InputError, match=message):

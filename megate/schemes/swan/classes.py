@@ -6,14 +6,16 @@ import numpy as np
 
 from megate.errors import InputError
 from megate.model import CLASSES, NO_PATH, Flows, Paths, Plan
-from megate.model.arrays import Floats, sum_by
+from megate.model.arrays import Floats, Ints, sum_by
 from megate.schemes.swan.fairness import fair_allocation
-from megate.schemes.swan.filling import fair_rates
+from megate.schemes.swan.filling import fair_rates, split_fairly
 from megate.schemes.swan.headroom import History, headroom
 from megate.schemes.swan.placing import choose_tunnels
 from megate.schemes.swan.settings import Settings
 from megate.schemes.swan.tunnel_sets import with_held_paths
-from megate.solving.problem import Problem
+from megate.solving.problem import Demand, Problem
+
+_LEAST_LEVEL = 1e-9  # weights must stay above 0
 
 
 def allocate(problem: Problem, settings: Settings, history: History) -> Plan:
@@ -37,11 +39,7 @@ def allocate(problem: Problem, settings: Settings, history: History) -> Plan:
         else:
             room = np.maximum((1 - settings.scratch) * capacity - reserved, 0.0)
 
-        allocation = fair_allocation(problem, demand, weight, room, settings.alpha)
-        tunnel = choose_tunnels(demand, weight, allocation, room, problem.previous)
-        in_use = np.bincount(tunnel) > 0
-        own, path = allocation.tunnels.paths.take(np.flatnonzero(in_use)), (np.cumsum(in_use) - 1)[tunnel]
-        fair = fair_rates(own, path, demand.flow_mbps, weight, room)
+        own, path, fair = _share(problem, settings, demand, weight, room)
         rate[demand.rows] = sent = np.minimum(fair, asked)
         path_of_flow[demand.rows] = path + sum(map(len, paths))
         paths.append(own)
@@ -50,6 +48,25 @@ def allocate(problem: Problem, settings: Settings, history: History) -> Plan:
         headroom_mbps += float((fair - sent).sum())
     details = {"headroom_mbps": headroom_mbps}
     return Plan(problem.topology, flows, Paths.concatenate(paths), path_of_flow, rate, details=details)
+
+
+def _share(
+    problem: Problem, settings: Settings, demand: Demand, weight: Floats, room: Floats
+) -> tuple[Paths, Ints, Floats]:
+    """The paths that one class uses, and each flow's path and rate."""
+    # Of α, one square root is traded for traffic. The other is for flows that do not divide as planned.
+    factor = settings.alpha if settings.geometric else settings.alpha**0.5
+    allocation = fair_allocation(problem, demand, weight, room, factor, settings.geometric)
+    planned, level = split_fairly(demand.flow_pair, demand.flow_mbps, weight, allocation.by_pair)
+    tunnel = choose_tunnels(replace(demand, flow_mbps=planned), allocation, room, problem.previous)
+    in_use = np.bincount(tunnel) > 0
+    paths, path = allocation.tunnels.paths.take(np.flatnonzero(in_use)), (np.cumsum(in_use) - 1)[tunnel]
+    most = demand.flow_mbps
+    if factor > 1 and not settings.geometric:  # filling must not undo the trade
+        highest = max(float((most / weight).max()), _LEAST_LEVEL)
+        most = np.minimum(most, factor * planned)
+        weight = weight * np.clip(level / highest, _LEAST_LEVEL, 1.0)[demand.flow_pair]
+    return paths, path, fair_rates(paths, path, most, weight, room)
 
 
 def weights_of(flows: Flows) -> Floats:

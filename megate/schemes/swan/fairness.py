@@ -20,16 +20,26 @@ _PROBE = 1.2  # how far above the last level the exact method looks for the next
 
 
 def fair_allocation(
-    problem: Problem, demand: Demand, weight: Floats, capacity: Floats, alpha: float
+    problem: Problem,
+    demand: Demand,
+    weight: Floats,
+    capacity: Floats,
+    factor: float = 1,
+    geometric: bool = False,
 ) -> Allocation:
-    """Exactly fair if `alpha` is 1, else the paper's α-approximation."""
+    """The most traffic that keeps every flow within `factor` of its max-min fair rate.
+
+    With `geometric`, the paper's steps of that factor instead. They take fewer programs, but can leave a
+    flow much further from its fair rate.
+    """
     program = FlowProgram(problem, demand, capacity)
     levels = _Levels(program, demand, weight)
     with suppress(OutOfTimeError):  # the last level that was reached is feasible, and fair as far as it goes
-        if levels.rising.any() and alpha == 1:
+        if levels.rising.any() and not geometric:
             levels.rise_exactly()
+            levels.carry_most_within(factor)
         while levels.rising.any():
-            levels.rise_by_factor(alpha)
+            levels.rise_by_factor(factor)
     return program.allocation
 
 
@@ -59,7 +69,14 @@ class _Levels:
         while self.rising.any():
             self._rise_to_next_bottleneck()
         self.program.prefer_light_tunnels(True)
-        self.program.carry_most(self.granted, self.granted)
+
+    def carry_most_within(self, factor: float) -> None:
+        demand = self.demand
+        level = split_fairly(demand.flow_pair, demand.flow_mbps, self.weight, self.granted)[1][
+            demand.flow_pair
+        ]
+        least = np.minimum(self._at(level / factor), self.granted)
+        self.program.carry_most(least, self._at(level * factor) if factor > 1 else least)
 
     def _rise_to_next_bottleneck(self) -> None:
         """Newton's method on the links' prices.
@@ -84,9 +101,12 @@ class _Levels:
         self.rising &= reached & (price == 0) & (wanted < self.demand.mbps)
 
     def _wanted(self, level: float) -> Floats:
+        return np.where(self.rising, self._at(level), self.granted)
+
+    def _at(self, level: Floats | float) -> Floats:
+        """What each pair wants, at one level or at one for each flow."""
         demand = self.demand
-        at_level = np.minimum(demand.flow_mbps, self.weight * level)
-        return np.where(self.rising, sum_by(demand.flow_pair, at_level, len(demand.mbps)), self.granted)
+        return sum_by(demand.flow_pair, np.minimum(demand.flow_mbps, self.weight * level), len(demand.mbps))
 
     def _level_that_costs(self, budget: float, price: Floats) -> float:
         flows = np.flatnonzero(price[self.demand.flow_pair])

@@ -6,27 +6,22 @@ import numpy as np
 
 from megate.jit import kernel
 from megate.model import NO_PATH, Plan
-from megate.model.arrays import Floats, Ints, sum_by
-from megate.schemes.swan.filling import split_fairly
+from megate.model.arrays import Floats, Ints
 from megate.schemes.swan.tunnel_sets import positions_among
 from megate.solving.allocation import Allocation
 from megate.solving.endpoints import fit_leftovers, place_flows
 from megate.solving.problem import Demand
 
 
-def choose_tunnels(
-    demand: Demand, weight: Floats, allocation: Allocation, capacity: Floats, previous: Plan | None
-) -> Ints:
-    """A tunnel for every flow, such that the flows' fair rates add up to about the allocation."""
-    tunnels, paths = allocation.tunnels, allocation.tunnels.paths
-    of_pair = sum_by(tunnels.pair_of_path, allocation.mbps, len(tunnels))
-    fair, _ = split_fairly(demand.flow_pair, demand.flow_mbps, weight, of_pair)
+def choose_tunnels(demand: Demand, allocation: Allocation, capacity: Floats, previous: Plan | None) -> Ints:
+    """A tunnel for every flow, so that the flows on each add up to about its allocation."""
+    tunnels, paths, fair = allocation.tunnels, allocation.tunnels.paths, demand.flow_mbps
     if previous:
         position = np.append(positions_among(tunnels, previous.paths, previous.topology), NO_PATH)
         held = position[previous.path_of_flow[demand.rows]]
         held[tunnels.pair_of_path[held] != demand.flow_pair] = NO_PATH  # an endpoint has changed sites
         allocation = replace(allocation, held=held.astype(np.int32))
-    placement = place_flows(replace(demand, flow_mbps=fair), allocation, capacity)
+    placement = place_flows(demand, allocation, capacity)
     fit_leftovers(placement)
     chosen = placement.tunnel_of_flow
     waiting = np.flatnonzero(chosen == NO_PATH)

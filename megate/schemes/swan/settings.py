@@ -14,6 +14,7 @@ _LEAST_ALPHA = 1.01  # nearer to 1, the paper's steps are more than the exact me
 
 class Settings(msgspec.Struct):
     alpha: Annotated[float, Meta(ge=1, le=1000)] = 1.0
+    geometric: bool = False
     scratch: Scratch = 0.1
     bulk_scratch: Scratch = 0.0
     headroom: Annotated[float, Meta(ge=0, le=100)] | None = 2.0  # standard deviations
@@ -21,5 +22,5 @@ class Settings(msgspec.Struct):
     rule_scratch: Scratch = 0.1
 
     def __post_init__(self) -> None:
-        if 1 < self.alpha < _LEAST_ALPHA:
-            raise InputError(f"swan.alpha must be 1 (exact) or at least {_LEAST_ALPHA}, not {self.alpha}")
+        if self.geometric and self.alpha < _LEAST_ALPHA:
+            raise InputError(f"swan.geometric needs a swan.alpha of {_LEAST_ALPHA} or more; the paper's is 2")
