@@ -1,6 +1,5 @@
 """The host agent's TOML file."""
 
-import re
 from collections import Counter
 from ipaddress import ip_address
 from pathlib import Path, PurePath
@@ -8,6 +7,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from megate.database.keys import HostKeys
+from megate.errors import InputError
 from megate.settings import read_settings
 from megate.wire import VXLAN_PORT
 
@@ -62,8 +63,10 @@ class HostConfig(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     instances: tuple[Declaration, ...] = ()
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[A-Za-z0-9._-]+", self.host):
-            raise ValueError("`host` is made of letters, digits, dots, dashes and underscores")
+        try:
+            HostKeys.of(self.host)
+        except InputError as error:
+            raise ValueError(error.cause) from None
         if not PurePath(self.pins).is_absolute():
             raise ValueError("`pins` is an absolute path in a BPF file system")
         if self.metrics is not None and not 0 < self.metrics_address[1] <= 0xFFFF:
@@ -84,4 +87,6 @@ def read_config(path: Path) -> HostConfig:
 
 def _is_below_root(cgroup: str) -> bool:
     parts = PurePath(cgroup.strip("/")).parts
+    if parts[:3] == ("sys", "fs", "cgroup"):
+        return False
     return bool(parts) and not any(part == ".." or ("**" in part and part != "**") for part in parts)

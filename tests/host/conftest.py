@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from pyagent.ebpf.compiler import find_bcc
+from pyagent.ebpf.compiler import find_bcc, import_bcc
 from pyagent.host.instances import cgroup_root
 from tests.host.rig import Rig
 
@@ -12,6 +12,7 @@ def _rig(folder):
         from tests.support import require  # slow to import under emulation
 
         require(False, "root, BCC and cgroup2")
+    import_bcc()  # once, for all the children that load programs
     return Rig(folder)
 
 

@@ -78,8 +78,10 @@ class Rig(ExitStack):
     def cgroup(self, name):
         folder = cgroup_root() / self.name / name
         if not folder.exists():
+            if name:
+                self.cgroup(name.rpartition("/")[0])
             folder.mkdir()
-            self.callback(_remove_cgroup, folder)
+            self.callback(remove_cgroup, folder)
         return folder
 
     def tenant(self, cgroup, namespace):
@@ -131,7 +133,7 @@ def overlay(a, b, mtu, checksum):
     return a, b
 
 
-def _remove_cgroup(folder):
+def remove_cgroup(folder):
     def gone():
         with suppress(OSError):
             folder.rmdir()

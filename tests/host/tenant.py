@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import queue
 import socket
 import struct
 import sys
@@ -10,7 +11,7 @@ import threading
 import time
 
 UDP_SEGMENT = 103
-sockets = []
+sockets, stopping, results = [], threading.Event(), queue.Queue()
 
 
 def enter(namespace):
@@ -57,6 +58,27 @@ def datagrams(address, port, *hexadecimal):
     with _socket(address, socket.SOCK_DGRAM) as sender:
         sender.setsockopt(socket.SOL_UDP, UDP_SEGMENT, len(contents[0]))
         sender.sendto(b"".join(contents), (address, port))
+
+
+def start_stream(address, port, source_port):
+    """Send a small datagram every few milliseconds until `stop_stream`, which tells how many were sent."""
+
+    def stream():
+        with _socket(address, socket.SOCK_DGRAM) as sender:
+            sender.bind(("", source_port))
+            sent = 0
+            while sent < 50_000 and not stopping.wait(0.002):
+                sender.sendto(payload(10), (address, port))
+                sent += 1
+        results.put(sent)
+
+    stopping.clear()
+    threading.Thread(target=stream).start()
+
+
+def stop_stream():
+    stopping.set()
+    return results.get()
 
 
 def tcp(address, port, source_port=0, size=100):

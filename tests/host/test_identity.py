@@ -8,6 +8,7 @@ import struct
 from pathlib import Path
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from megate.database.records import instance_id
@@ -15,6 +16,8 @@ from pyagent.ebpf.links import KPROBE_SOURCE
 from pyagent.ebpf.maps import index
 from pyagent.host import layout
 from pyagent.host.attachments import identity_in_use
+from pyagent.host.config import HostConfig
+from pyagent.host.doctor import examine
 from pyagent.host.status import read_status
 from tests.host.rig import A4, A6, B4, B6, UNDERLAY_A, UNDERLAY_B, VNI, Tenant, route, running_host, wait_for
 
@@ -148,6 +151,26 @@ def test_pings(host, network, place):
     for name in ("web", "batch"):
         getattr(network, name).call("ping", place.there, identifier := next(ports))
         assert host.sent(source_port=identifier).keys() == {name}
+
+
+def test_doctor_leads_to_a_kprobe_that_fires(rig):
+    """Or, on a kernel without one, says so."""
+    a, _ = rig.pair()
+    config = msgspec.convert(rig.settings(identity="kprobe"), HostConfig)
+
+    def remedies():
+        with a.entered():
+            return [found.remedy for found in examine(config) if found.level == "failed"]
+
+    if not HAS_KPROBE:
+        assert remedies() in (['set identity = "auto"'], ["modprobe nf_conntrack_netlink"])
+        return
+    assert remedies() == ["sysctl net.netfilter.nf_conntrack_events=1"]
+    a.sysctl("netfilter/nf_conntrack_events", 1)
+    assert remedies() == ["add a firewall rule that uses `ct state`"]
+    track_connections(a)
+    a.run(f"ping -c1 -W60 {UNDERLAY_B}")
+    assert remedies() == []
 
 
 def test_a_connection_that_is_older_than_the_agent(rig):
