@@ -8,9 +8,8 @@ from typing import Annotated
 import typer
 
 from megate.cli.common import JsonOption, TopologyArgument, print_json
-from megate.cli.inputs import AssumeOption, load_series, load_topology
+from megate.cli.inputs import AssumeOption, check_output, load_series, load_topology
 from megate.cli.solver_options import SeedOption, progress_line
-from megate.errors import InputError
 from megate.files import replacing
 
 _HELD_OUT = 5  # one matrix in so many, the latest, is kept from training to judge the model by
@@ -45,8 +44,7 @@ def command(
 
     Options(tunnels=tunnels, seed=seed)
     require_torch()
-    if any(output.resolve() == given.resolve() for given in (Path(topology), *flows)):
-        raise InputError("the model would replace an input", output)
+    check_output(output, topology, *flows)
     from megate.schemes.teal.model_file import encode_model
     from megate.schemes.teal.training import Examples, train, untrained
     from megate.tunnels import find_tunnels

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import networkx as nx
 import numpy as np
@@ -67,18 +67,27 @@ def link_length(topology: Topology, capacity: Floats) -> Floats:
 def contract(topology: Topology, settings: Settings, options: Options) -> Contraction:
     sites = len(topology.sites)
     count = min(sites, settings.clusters or round(math.sqrt(sites)))
+    spectral = settings.clustering == "spectral"
+    return _contract(topology, count, spectral, options.seed, options.tunnel_count, options.disjoint)
+
+
+@lru_cache(1)  # a series of demands on one network pays for this once
+def _contract(
+    topology: Topology, count: int, spectral: bool, seed: int, k: int, disjoint: bool
+) -> Contraction:
+    sites = len(topology.sites)
     weight = np.zeros((sites, sites))
     weight[topology.link_src, topology.link_dst] = topology.capacity
     weight += weight.T
     if count == sites or not weight.any():
         group = np.arange(sites)
-    elif settings.clustering == "spectral":
-        group = _spectral_groups(weight, count, options.seed)
+    elif spectral:
+        group = _spectral_groups(weight, count, seed)
     else:
         group = _modularity_groups(weight, count)
     # Pathlets cannot leave a cluster, so a group that is in pieces becomes a cluster for each.
     _, cluster = connected_components(sparse.csr_array((weight > 0) & (group[:, None] == group)))
-    return Contraction.of(topology, cluster, options.tunnel_count, options.disjoint)
+    return Contraction.of(topology, cluster, k, disjoint)
 
 
 def _modularity_groups(weight: Floats, count: int) -> Ints:

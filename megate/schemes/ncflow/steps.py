@@ -43,9 +43,8 @@ def max_cluster_flow(
     segment_of_leg = network.segment_table[legs.start, legs.end]
     limit = np.minimum(legs.mbps, np.append(allowed, np.inf)[legs.bundle])
     cluster_of_leg = np.where(limit > 0, network.cluster[legs.start], NONE)
-    worth = (
-        1 / np.append(bundles.routes.hop_counts + 1.0, 1.0)[legs.bundle]
-    )  # the clusters on a route share its gain
+    # The clusters on a route share its gain, or each would count a bundle's flow as its own.
+    worth = 1 / np.append(bundles.routes.hop_counts + 1.0, 1.0)[legs.bundle]
 
     def solve_clusters(start: int, stop: int) -> None:
         for cluster in range(start, stop):

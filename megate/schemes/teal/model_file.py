@@ -1,6 +1,7 @@
 """A trained model on disk: JSON, so that opening one runs no code, with the topology that it is for."""
 
 import hashlib
+import json
 import shlex
 from pathlib import Path
 
@@ -40,7 +41,7 @@ def read_model(file: Path, topology: Topology, width: int) -> Network:
         return _network_of(_decode(file.read_bytes()), topology, width)
     except OSError as error:
         cause = f"cannot read: {error.strerror or error}"
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         cause = f"not a Teal model ({error})"
     except InputError as error:
         cause = error.cause
@@ -52,7 +53,8 @@ def training_command(file: str, width: int) -> str:
     return f"megate train TOPOLOGY FLOWS{tunnels} -o {shlex.quote(file)}"
 
 
-def _decode(text: bytes) -> _Model:
+def _decode(data: bytes) -> _Model:
+    text = data.decode(json.detect_encoding(data))  # a Windows tool may have saved it again
     version = msgspec.json.decode(text, type=_Header).version
     if version != _VERSION:
         raise InputError(f"the model has version {version}, and this release reads {_VERSION}")

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu
+from torch.nn.functional import leaky_relu, pad
 
 from megate.schemes.teal.graph import DEVICE, FlowGraph, State
 
@@ -10,6 +10,7 @@ _LAYERS = 6
 _HIDDEN = 24
 _BARRED = -1e9  # a logit that the softmax turns to 0
 _SLOPE = 0.1
+_HOLD_BACK = -2.0  # the logit of sending nothing: an untrained network offers most of each demand
 
 
 class Network(nn.Module):
@@ -49,14 +50,16 @@ class _Layer(nn.Module):
         self, graph: FlowGraph, state: State, links: Tensor, tunnels: Tensor
     ) -> tuple[Tensor, Tensor]:
         # Each element of a message is a trial split of the demand, so a link hears a trial utilisation.
-        trial = split_ratios(tunnels, state.usable[..., None]) * state.demand[..., None]
+        usable = state.usable[..., None]
+        trial = tunnels.masked_fill(~usable, _BARRED).softmax(1) * (usable * state.demand[..., None])
         heard = torch.log1p(graph.onto_links(trial) / state.capacity[:, None])
         links = leaky_relu(self.link(torch.cat([links, heard], -1)), _SLOPE)
         along = graph.along_tunnels(links) * graph.hops.rsqrt()[..., None]
-        tunnels = self.tunnel(torch.cat([tunnels, along], -1)) * state.usable[..., None]
+        tunnels = self.tunnel(torch.cat([tunnels, along], -1)) * usable
         return links, tunnels + leaky_relu(self.pair(tunnels.flatten(1)), _SLOPE).view_as(tunnels)
 
 
 def split_ratios(logits: Tensor, usable: Tensor) -> Tensor:
-    """A softmax over each pair's usable tunnels; zeros if it has none."""
-    return logits.masked_fill(~usable, _BARRED).softmax(1) * usable
+    """A softmax over each pair's usable tunnels and one more choice, to hold traffic back."""
+    choices = pad(logits.masked_fill(~usable, _BARRED), (0, 1), value=_HOLD_BACK)
+    return choices.softmax(-1)[..., :-1] * usable

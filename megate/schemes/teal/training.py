@@ -1,6 +1,6 @@
 """Training with COMA* (§3.3, Appendix B), or on the surrogate loss (Appendix A)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -19,9 +19,10 @@ from megate.solving.problem import Problem, Progress
 
 Method = Literal["coma", "direct"]
 
-_LEARNING_RATE = 0.01  # the paper's 1e-4 suits days of training; this suits minutes
-_EXPLORATION = 1.0  # the standard deviation of an agent's Gaussian, on logits
+_LEARNING_RATE = 0.015  # the paper's 1e-4 suits days of training; this suits minutes
+_EXPLORATION = 0.5  # the standard deviation of an agent's Gaussian, on logits
 _COUNTERFACTUALS = 5
+_DOUBT = 2e-4  # the cost of a squared logit; without it the softmax saturates, and learning stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +45,17 @@ class Examples:
                 matrices.append(matrix)
         if not matrices:
             raise InputError("the flows hold no traffic between connected sites to learn from")
-        busy = np.flatnonzero(sum(map(sum, matrices)))
-        graph = FlowGraph(tunnels.take(busy), topology.link_count, width)
-        return cls(graph, topology.capacity, [[demand[busy] for demand in matrix] for matrix in matrices])
+        return cls(FlowGraph(tunnels, topology.link_count, width), topology.capacity, matrices)
+
+    def classes(self, matrix: Sequence[Floats]) -> Iterator[tuple[FlowGraph, Floats]]:
+        """Each class's graph and demand. Idle pairs change nothing, so where most are idle they are cut."""
+        for demand in matrix:
+            busy = np.flatnonzero(demand)
+            if 2 * len(busy) > len(demand):
+                yield self.graph, demand
+            else:
+                tunnels = self.graph.tunnels.take(busy)
+                yield FlowGraph(tunnels, len(self.capacity), self.graph.shape[1]), demand[busy]
 
     def split(self, last: int) -> tuple["Examples", "Examples"]:
         """All but the last so many matrices, and those."""
@@ -57,9 +66,9 @@ class Examples:
         shares = []
         for matrix in self.matrices:
             room, carried = self.capacity, 0.0
-            for demand in matrix:
-                mbps = allocate(network, self.graph, demand, room, admm)
-                room, carried = _room_after(self.graph.tunnels.paths, mbps, room), carried + mbps.sum()
+            for graph, demand in self.classes(matrix):
+                mbps = allocate(network, graph, demand, room, admm)
+                room, carried = _room_after(graph.tunnels.paths, mbps, room), carried + mbps.sum()
             shares.append(carried / np.sum(matrix))
         return float(np.mean(shares))
 
@@ -73,17 +82,17 @@ def train(
     network: Network, examples: Examples, steps: int, method: Method, progress: Progress = lambda _: None
 ) -> None:
     """Each step takes one matrix, class by class on the capacity that the classes above leave."""
-    graph, paths = examples.graph, examples.graph.tunnels.paths
     optimizer = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, steps + 20, pct_start=0.1)
     for step, chosen in enumerate(torch.randint(len(examples.matrices), (steps,)).tolist(), 1):
         progress(f"training: step {step} of {steps}")
         room, matrix = examples.capacity, examples.matrices[chosen]
         optimizer.zero_grad()
-        for demand in matrix:
-            state = graph.state(demand, room)
+        for graph, demand in examples.classes(matrix):
+            state, paths = graph.state(demand, room), graph.tunnels.paths
             logits = network(graph, state)
             loss = (_coma_loss if method == "coma" else _surrogate_loss)(graph, state, logits)
+            loss = loss + _DOUBT * (logits.square() * state.usable * state.demand).sum()
             (loss * float(room.mean() / np.sum(matrix))).backward()  # type: ignore[no-untyped-call]
             wanted = graph.from_slots(split_ratios(logits, state.usable)) * demand[graph.tunnels.pair_of_path]
             room = _room_after(paths, within_capacity(paths, wanted, room), room)
@@ -107,15 +116,16 @@ def _coma_loss(graph: FlowGraph, state: State, logits: Tensor) -> Tensor:
 
     An agent's advantage is the reward, less its mean when that agent alone draws other actions.
     Simulating each such draw would take time quadratic in the pairs, so it is taken to first order.
+    Each draw then serves as the action in turn, with the others as its baseline.
     """
     policy = torch.distributions.Normal(logits, _EXPLORATION, validate_args=False)
     with torch.no_grad():
         actions = logits + _EXPLORATION * torch.randn(1 + _COUNTERFACTUALS, *logits.shape).to(logits)
-        offered, *others = (split_ratios(action, state.usable) * state.demand for action in actions)
+        offered = split_ratios(actions, state.usable) * state.demand
         capacity = state.capacity.cpu().numpy().astype(np.float64)
-        worth = graph.to_slots(marginal_reward(graph.tunnels.paths, graph.from_slots(offered), capacity))
-        advantage = (worth * (offered - torch.stack(others).mean(0))).sum(1, keepdim=True)
-    log_chance: Tensor = policy.log_prob(actions[0])  # type: ignore[no-untyped-call]
+        worth = graph.to_slots(marginal_reward(graph.tunnels.paths, graph.from_slots(offered[0]), capacity))
+        advantage = (worth * (offered - offered.mean(0))).sum(-1, keepdim=True) / _COUNTERFACTUALS
+    log_chance: Tensor = policy.log_prob(actions)  # type: ignore[no-untyped-call]
     return -(advantage * log_chance * state.usable).sum()
 
 
