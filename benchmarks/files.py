@@ -9,10 +9,12 @@ import sys
 import tempfile
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import compute as pc
 from pyarrow import csv, parquet
 
 from megate.formats import read_flows, read_plan, read_topology, write_flows, write_plan
@@ -48,7 +50,8 @@ def measure(plan: Plan, folder: Path, kind: str) -> None:
 
 def main(count: int) -> None:
     topology = read_topology("deltacom")
-    plan = solve(topology, generate(topology, count))
+    flows = generate(topology, count)
+    plan = solve(topology, flows)
     print(f"{f'{count:,} flows':<34} seconds  pyarrow  ratio")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -57,6 +60,11 @@ def main(count: int) -> None:
         clean, saved = folder / "flows.csv", folder / "saved.csv"
         saved.write_bytes(b"Title\r\n" + clean.read_bytes().translate(bytes.maketrans(b",.", b";,")))
         compare("read flows, decimal commas", lambda: read_flows(saved, topology), lambda: bare_read(clean))
+        src, dst = (
+            pc.binary_join_element_wise(names, ".eu.example.net", "") for names in (flows.src, flows.dst)
+        )
+        write_flows(replace(flows, src=src, dst=dst), topology, saved)
+        compare("read flows, long names", lambda: read_flows(saved, topology), lambda: bare_read(saved))
 
 
 if __name__ == "__main__":

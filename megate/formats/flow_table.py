@@ -35,6 +35,7 @@ FIELDS = (SRC, DST, SRC_SITE, DST_SITE, MBPS, QOS)
 _CLASS_OF_TEXT = {"": DEFAULT_CLASS} | {str(qos): qos for qos in CLASSES}
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _BYTES_HASHED = 128
+_ROWS_IN_CACHE = 1 << 15  # blocks of this many hash twice as fast as a whole column
 
 
 def recognises(source: Source) -> bool:
@@ -134,7 +135,10 @@ def _weights(column: Column) -> Floats:
 
 def _refuse_repeats(table: Table, flows: Flows) -> None:
     """Sorting fingerprints clears nearly every row; only those that share one are compared in full."""
-    prints = _fingerprints(flows.src) * np.uint64(3) + _fingerprints(flows.dst)
+    prints = np.zeros(len(flows), np.uint64)
+    for first in range(0, len(flows), _ROWS_IN_CACHE):
+        block = slice(first, first + _ROWS_IN_CACHE)
+        prints[block] = _fingerprints(flows.src[block]) * np.uint64(3) + _fingerprints(flows.dst[block])
     ordered = np.sort(prints)
     shared = ordered[1:][ordered[1:] == ordered[:-1]]
     if not len(shared):

@@ -7,7 +7,7 @@ from itertools import zip_longest
 
 from megate.formats.attributes import Attributes, network_of
 from megate.formats.brackets import Item, parse_brackets
-from megate.formats.network import Network
+from megate.formats.network import Network, check_site_count
 from megate.formats.source import Source
 from megate.formats.units import quoted
 
@@ -19,6 +19,7 @@ def recognises(source: Source) -> bool:
 
 
 def read_network(source: Source) -> Network:
+    check_site_count(len(re.findall(r"node\s*\[", source.text)), source)
     graphs = _blocks(source, parse_brackets(source, "[", "]"), "graph")
     if len(graphs) != 1:
         raise source.error(f"expected one graph, found {len(graphs)}")

@@ -3,11 +3,12 @@
 from xml.etree.ElementTree import Element
 
 from megate.formats.attributes import Attributes, network_of
-from megate.formats.network import Network
+from megate.formats.network import Network, check_site_count
 from megate.formats.source import Source
 from megate.formats.xml_tree import has_root, parse_xml, place_of
 
 NAME = "GraphML"
+MAX_DEFAULTS = 100  # each is copied to every node or edge
 
 
 def recognises(source: Source) -> bool:
@@ -15,15 +16,19 @@ def recognises(source: Source) -> bool:
 
 
 def read_network(source: Source) -> Network:
+    check_site_count(source.data.count(b"<node "), source)
     root = parse_xml(source)
     graphs = root.findall("graph")
     if len(graphs) != 1:
         raise source.error(f"expected one <graph>, found {len(graphs)}")
     names = {key.get("id"): key.get("attr.name", "") for key in root.findall("key")}
+    with_default = root.findall("key[default]")
+    if len(with_default) > MAX_DEFAULTS:
+        raise source.error(f"more keys have a default than the limit of {MAX_DEFAULTS}")
     defaults = {
         kind: {
             key.get("attr.name", ""): key.findtext("default")
-            for key in root.findall("key")
+            for key in with_default
             if key.get("for", "all") in (kind, "all")
         }
         for kind in ("node", "edge")

@@ -5,7 +5,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from megate.formats.network import Link, Network, Site, check_site_name
+from megate.formats.network import Link, Network, Site, check_site_count, check_site_name
 from megate.formats.source import Source
 from megate.formats.table import Field, Table, has_fields, read_table
 from megate.formats.units import DELAY, NUMBER, PROBABILITY, RATE
@@ -62,7 +62,9 @@ def _ends(table: Table) -> list[tuple[str, str]]:
         names.append(normalize("NFC", name))
         return len(names) - 1
 
-    src, dst = (table.require(field).look_up(enter) for field in (_SOURCE, _TARGET))
+    columns = table.require(_SOURCE), table.require(_TARGET)
+    check_site_count(max(len(column.categories()[0]) for column in columns), table.source)
+    src, dst = (column.look_up(enter) for column in columns)
     return [(names[a], names[b]) for a, b in zip(src, dst, strict=True)]
 
 

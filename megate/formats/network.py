@@ -94,9 +94,14 @@ def check_site_name(name: str) -> None:
         )
 
 
+def check_site_count(count: int, source: Source) -> None:
+    """Readers call this early with a quick count, so as not to parse a file that is bound to be refused."""
+    if count > MAX_SITES:
+        raise source.error(f"{count:,} sites are more than the limit of {MAX_SITES:,}")
+
+
 def _index_sites(sites: list[Site], source: Source) -> dict[str, int]:
-    if len(sites) > MAX_SITES:
-        raise source.error(f"{len(sites):,} sites are more than the limit of {MAX_SITES:,}")
+    check_site_count(len(sites), source)
     index: dict[str, int] = {}
     numbered: dict[int, str] = {}
     for site in sites:

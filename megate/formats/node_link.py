@@ -10,7 +10,7 @@ import numpy as np
 
 from megate.files import replacing
 from megate.formats.attributes import Attributes, network_of
-from megate.formats.network import Network
+from megate.formats.network import Network, check_site_count
 from megate.formats.source import MAX_NESTING, Source
 from megate.formats.units import quoted
 from megate.model import Topology
@@ -31,8 +31,10 @@ def read_network(source: Source) -> Network:
     directed = graph.get("directed", False)
     if directed not in (True, False):
         raise source.error(f"expected true or false, found {quoted(directed)}", "directed")
+    nodes = list(_objects(source, graph, "nodes"))
+    check_site_count(len(nodes), source)
     edges = _objects(source, graph, "edges" if "edges" in graph and "links" not in graph else "links")
-    return network_of(source, _objects(source, graph, "nodes"), ((*edge, not directed) for edge in edges))
+    return network_of(source, nodes, ((*edge, not directed) for edge in edges))
 
 
 def write_topology(topology: Topology, path: str | Path) -> None:

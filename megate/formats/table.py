@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import pyarrow as pa
 from pyarrow import parquet
@@ -26,24 +27,34 @@ class Field:
     aliases: str = ""  # other names, the most telling first; `_` stands for a heading that is only a unit
     quantity: Quantity | None = None  # lets the heading add a unit, as in `Capacity (Gbps)`
 
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(name.replace("_", "") for name in (self.name, *self.aliases.split()))
+
     def match(self, heading: str) -> tuple[int, str] | None:
         """Which of the names the heading has, and its unit."""
-        squeezed = re.sub(r"[\s_.#()\[\]-]", "", re.sub(r"(?i)[\s_(]in[\s_](?=\w)", "", heading))
-        for rank, alias in enumerate((self.name, *self.aliases.split())):
-            alias = alias.replace("_", "")
-            unit = squeezed[len(alias) :]
-            if not squeezed or squeezed[: len(alias)].lower() != alias:
-                continue
-            if alias and not unit:
-                return rank, squeezed if self.quantity and alias in self.quantity.units else ""
-            known = (
-                self.quantity
-                and unit.lower() in self.quantity.units
-                and (alias or re.search("[pP/][sS]$", unit))
-            )
-            if known or (self.quantity and alias and re.fullmatch(rf"(?i){alias}\W*[(\[].*", heading)):
+        squeezed = _squeezed(heading)
+        if not squeezed or not (folded := squeezed.lower()).startswith(self._names):
+            return None
+        for rank, name in enumerate(self._names):
+            if folded == name:
+                return rank, squeezed if self.quantity and name in self.quantity.units else ""
+            if folded.startswith(name) and self._is_unit(unit := squeezed[len(name) :], name, heading):
                 return rank, unit
         return None
+
+    def _is_unit(self, text: str, name: str, heading: str) -> bool:
+        """What follows the name in brackets is a unit even if unknown, so that it is refused, not ignored."""
+        if self.quantity is None:
+            return False
+        if text.lower() in self.quantity.units:
+            return bool(name) or text.lower().endswith(("ps", "/s"))
+        return bool(name and re.fullmatch(rf"(?i){name}\W*[(\[].*", heading))
+
+
+@lru_cache(1024)
+def _squeezed(heading: str) -> str:
+    return re.sub(r"[\s_(][iI][nN][\s_](?=\w)|[\s_.#()\[\]-]", "", heading)
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,5 @@ def string_buffers(texts: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
     _, offsets, data = texts.buffers()
     if not len(texts):
         return np.zeros(1, np.int32), np.zeros(0, np.uint8)
-    return np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset), np.frombuffer(
-        data or b"", np.uint8
-    )
+    bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+    return bounds - bounds[0], np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]

@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from megate.formats.source import MAX_NESTING, Source
+from megate.formats.units import quoted
 
 _PLACE = " place"  # no attribute of a file can have this name
 
@@ -24,18 +25,24 @@ def parse_xml(source: Source) -> Element:
     lines_before = source.text.count("\n") - document.count("\n")
     open_tags: list[str] = []
 
+    def here() -> str:
+        return f"line {parser.CurrentLineNumber + lines_before}"
+
     def start(tag: str, attributes: dict[str, str]) -> None:
-        place = f"line {parser.CurrentLineNumber + lines_before}"
+        place = here()
         open_tags.append(tag.rpartition(":")[2])
         if len(open_tags) > MAX_NESTING:
             raise source.error(f"nested deeper than the limit of {MAX_NESTING} levels", place)
         builder.start(open_tags[-1], attributes | {_PLACE: place})
 
     def refuse_entity(name: str, *_: object) -> None:
-        place = f"line {parser.CurrentLineNumber + lines_before}"
-        raise source.error(f"XML entities are never expanded; remove {name!r}", place)
+        raise source.error(f"XML entities are never expanded; remove {quoted(name)}", here())
+
+    def refuse_attribute_list(*_: object) -> None:
+        raise source.error("<!ATTLIST> is never applied; remove it", here())
 
     parser.StartElementHandler = start
+    parser.AttlistDeclHandler = refuse_attribute_list  # its defaults multiply as entities do
     parser.EndElementHandler = lambda _: builder.end(open_tags.pop())
     parser.CharacterDataHandler = builder.data
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity

@@ -5,7 +5,7 @@ import pytest
 
 from megate.errors import InputError, MegateError
 from megate.evaluation import compare
-from megate.formats import read_topology, write_flows
+from megate.formats import read_topology
 from megate.schemes import shortest
 from megate.workload import generate
 from tests.evaluation.networks import DIAMOND
@@ -61,13 +61,14 @@ def test_bad_usage_is_refused_before_anything_runs():
 
 
 def test_the_command(tmp_path):
-    b4, flows = read_topology("b4"), tmp_path / "flows.csv"
-    write_flows(generate(b4, 300), b4, flows)
-    small = "--set", "lp-all.max_flows=10"
-    text = run("megate", "compare", "b4", flows, "--scheme", "lp-all,shortest", *small)
+    network, flows = tmp_path / "links.csv", tmp_path / "flows.csv"
+    network.write_text("from,to,capacity\nA,B,10\nC,D,10\n")
+    flows.write_text("from,to,mbps,qos\nA,B,8,1\nA,B,8,3\nA,C,4,3\n")
+    small = "--set", "lp-all.max_flows=1"
+    text = run("megate", "compare", network, flows, "--scheme", "lp-all,shortest", *small)
     assert text.returncode == 0
-    assert all(words in text.stdout for words in ("too many", "class 3", "what they were granted"))
+    assert all(words in text.stdout for words in ("too many", "class 3", "50.00%", "160.0%", "unplaced: 1."))
 
-    alone = run("megate", "compare", "b4", flows, "--scheme", "lp-all", *small, "--json")
+    alone = run("megate", "compare", network, flows, "--scheme", "lp-all", *small, "--json")
     assert alone.returncode == 1
     assert "too many" in json.loads(alone.stdout)["schemes"][0]["error"]

@@ -124,6 +124,11 @@ def test_clean_files_stay_on_the_fast_path(monkeypatch):
         ('<!DOCTYPE g [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>', "never expanded"),
         ('<!DOCTYPE g [<!ENTITY a SYSTEM "other.xml">]><graphml>&a;</graphml>', "never expanded"),
         ('<!DOCTYPE g SYSTEM "other.dtd"><graphml>&a;</graphml>', "never expanded"),
+        ('<!DOCTYPE g [<!ATTLIST node a CDATA "x">]><graphml></graphml>', "never applied"),
+        ("<graphml><graph/>" + "<key><default/></key>" * 101 + "</graphml>", "limit of 100"),
+        ("graph [" + "node [ ]" * 10_001, "limit of 10,000"),  # counted before it is found to be cut short
+        ("<graphml>" + '<node id="a"/>' * 10_001, "limit of 10,000"),
+        ('{"nodes": [], "links": [{"capacity": "' + "1" * 400_000 + 'x\\ny"}]}', "expected a rate"),
         (gzip.compress(bytes(1 << 20)) * 100, "larger than the limit of 64 MiB"),
         (gzip.compress(b"from,to\nA,B\n")[:-5], "damaged gzip"),
         ("from,to\n" + "".join(f"A,{site}\n" for site in range(10_000)), "limit of 10,000"),

@@ -114,6 +114,13 @@ def test_repeats_are_found_exactly(tmp_path_factory, pairs):
         assert len(read_flows(path, NET)) == len(pairs)
 
 
+def test_a_repeat_is_found_far_from_its_first_row(saved):
+    rows = [f"vm{number}.example.net,db,NA,007,1" for number in (*range(40_000), 7)]
+    assert "line 40002: 'vm7.example.net' to 'db' is also on line 9" in refusal(
+        read_flows, saved("\n".join([HEADER, *rows])), NET
+    )
+
+
 def test_positions_follow_numeric_ids_however_they_are_listed(saved):
     b4 = read_topology("b4")
     assert b4.sites[3] == "4"

@@ -55,13 +55,14 @@ def show(browser):
 
 
 def test_names_stay_text_and_a_pair_shows_its_paths_by_class(tmp_path, show):
-    network, flows, path = tmp_path / "net.json", tmp_path / "flows.csv", tmp_path / "report.html"
+    network = tmp_path / "<img src=x>.json"
+    flows, path = tmp_path / "flows.csv", tmp_path / "report.html"
     write_topology(ODD, network)
     write_flows(FLOWS, ODD, flows)
     flags = "--scheme", "megate,shortest,lp-all", "--set", "lp-all.max_flows=1"
     assert run("megate", "report", network, flows, "-o", path, *flags).returncode == 0
     page = show(path)
-    assert page.inner_text("h1") == ODD.name
+    assert page.inner_text("h1") == network.stem
     assert (page.locator("script").count(), page.locator("img").count()) == (2, 0)
     assert SCRIPT in page.locator("#map text").all_text_contents()
     assert page.inner_text("#figures dd") == "80.0%"
@@ -90,6 +91,7 @@ def test_overload_failures_and_a_scheme_without_prices(tmp_path, show):
     assert (page.locator("#map .over").count(), page.locator("#map .down").count()) == (2, 2)
     assert "no shadow prices" in page.inner_text("#bottlenecks-note")
     assert page.is_hidden("#comparison")
+    assert page.title().startswith(ODD.name)
 
 
 def test_no_flows(tmp_path, show):
