@@ -8,11 +8,12 @@ from typing import Literal, Self
 import numpy as np
 from msgspec.structs import replace
 
-from megate.availability.booking import Booking, reserve, trimmed
+from megate.availability.booking import Booking
 from megate.availability.choices import Wan
 from megate.availability.demands import Demand, percent
 from megate.availability.evaluator import meets
 from megate.availability.programs import solve_reservations
+from megate.availability.reserving import reserve, trimmed
 from megate.formats.units import rate_text
 from megate.model.arrays import Floats
 from megate.solving.lp import InfeasibleError, OutOfTimeError
@@ -20,6 +21,7 @@ from megate.solving.lp import InfeasibleError, OutOfTimeError
 Step = Literal["fixed", "greedy", "exact"]
 
 _PASSES = 3
+_MOST_STUCK = 3  # with more, another pass hardly ever helps
 _OVERBOOKED = 1 + 1e-8
 
 
@@ -38,6 +40,8 @@ class Book:
 
     def __init__(self, wan: Wan, bookings: Iterable[Booking] = ()) -> None:
         self.wan = wan
+        self._length: Floats = 1 + 1e-3 * wan.weight / wan.weight.max()
+        self._cushion: Floats = np.where(wan.topology.capacity > 0, 0.1 * wan.topology.capacity, 1.0)
         self.bookings = {booking.demand.name: booking for booking in bookings}
 
     @classmethod
@@ -117,6 +121,8 @@ class Book:
                     room = np.maximum(room - made.load, 0.0)
                 else:
                     stuck.append(asking)
+                if len(stuck) > _MOST_STUCK:
+                    return []
             if not stuck:
                 return placed
             order = stuck + [asking for asking in order if asking not in stuck]
@@ -124,8 +130,7 @@ class Book:
 
     def _price(self, room: Floats) -> Floats:
         """A link costs more as it fills; latency breaks ties."""
-        capacity, weight = self.wan.topology.capacity, self.wan.weight
-        return (1 + 1e-3 * weight / weight.max()) / (room + 0.1 * capacity + 1e-300)
+        return self._length / (room + self._cushion)
 
     def _load(self, bookings: Iterable[Booking]) -> Floats:
         return sum((booking.load for booking in bookings), np.zeros(self.wan.topology.link_count))

@@ -1,7 +1,7 @@
 """The tunnels that a demand may reserve, and the pruned scenarios in which it can tell them apart."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from megate.availability.demands import Demand, Pair
 from megate.availability.scenarios import Risks, risks_of, scenarios
 from megate.model import Paths, Topology
-from megate.model.arrays import Bools, Floats
+from megate.model.arrays import Bools, Floats, Ints
 from megate.options import DEFAULT_TUNNELS
 from megate.solving.problem import link_weight
 from megate.tunnels import find_tunnels
@@ -31,7 +31,7 @@ class Catalogue(NamedTuple):
     shares: Floats  # [option, tunnel]
     load: Floats  # [option, link]
     availability: Floats
-    unsplit: Bools
+    unsplit: int  # so many options, the first, have m = 1
 
 
 class Choices:
@@ -59,22 +59,13 @@ class Choices:
 
     @cached_property
     def catalogue(self) -> Catalogue:
-        count = len(self.routes)
-        options = [
-            (list(chosen), needed)
-            for size in range(1, _MOST_IN_OPTION + 1)
-            for chosen in combinations(range(count), size)
-            for needed in range(1, size + 1)
-        ]
-        taken, needed = np.zeros((len(options), count)), np.array([option[1] for option in options])
-        for row, (chosen, _) in enumerate(options):
-            taken[row, chosen] = 1
+        taken, needed = _options(len(self.routes))
         shares = taken / needed[:, np.newaxis]
         return Catalogue(
-            shares, shares @ self.takes, self.chance @ (self.up @ taken.T >= needed), needed == 1
+            shares, shares @ self.takes, self.chance @ (self.up @ taken.T >= needed), int(np.sum(needed == 1))
         )
 
-    def _scenarios(self) -> tuple[Bools, Floats]:
+    def _scenarios(self) -> tuple[Bools, Floats, Ints]:
         """[scenario, tunnel] and chances, likeliest first. What was pruned is missing, so counts as down.
 
         Only the demand's own links count towards the limit on failures, and scenarios that leave the same
@@ -90,6 +81,17 @@ class Choices:
         merged = np.bincount(same, chance).astype(np.float64)
         order = np.argsort(-merged, kind="stable")
         return np.unpackbits(dead[first[order]], axis=1, count=len(self.routes)) == 0, merged[order]
+
+
+@cache
+def _options(tunnels: int) -> tuple[Floats, Ints]:
+    """[option, tunnel], 1 where it is among the n; and each option's m."""
+    sizes = range(1, _MOST_IN_OPTION + 1)
+    sets = (chosen for size in sizes for chosen in combinations(range(tunnels), size))
+    options = [(chosen, needed + 1) for chosen in sets for needed in range(len(chosen))]
+    options.sort(key=lambda option: option[1])
+    taken = np.array([[tunnel in chosen for tunnel in range(tunnels)] for chosen, _ in options], np.float64)
+    return taken.reshape(len(options), tunnels), np.array([needed for _, needed in options], np.int64)
 
 
 class Wan:
@@ -117,7 +119,7 @@ class Wan:
             find_tunnels(topology, min(tunnels, _MOST_SHORTEST), wanted=wanted),
             find_tunnels(topology, _DISJOINT, disjoint=True, weight=1e6 * risk + self.weight, wanted=wanted),
         ):
-            for path in np.flatnonzero(wanted[found.src, found.dst][found.pair_of_path]):
+            for path in np.flatnonzero(wanted[found.src, found.dst][found.pair_of_path]).tolist():
                 sites = found.paths.sites_of(path, topology)
                 route = tuple(found.paths.links_of(path).tolist())
                 self._routes.setdefault((sites[0], sites[-1]), []).append(route)

@@ -62,4 +62,4 @@ class Demand(Struct, frozen=True):
 
 def percent(availability: float) -> str:
     """Rounded down, so that whoever asks for the figure shown can be given it."""
-    return f"{math.floor(availability * 1e8 + 1e-5) / 1e6:.10g}%"
+    return f"{math.floor(availability * 1e8 + 5e-6) / 1e6:.10g}%"

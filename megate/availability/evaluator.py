@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from megate.model import Topology
 
+ROUNDING = 1e-13  # of an availability: 3 µs a year
+
 _NEGLIGIBLE = 1e-16  # a less likely state counts as a failure
 
 
@@ -39,5 +41,4 @@ def availability(topology: Topology, needs: Sequence[Sequence[Iterable[int]]]) -
 
 
 def meets(achieved: float, target: float) -> bool:
-    """The margin is for rounding, and is 30 µs a year."""
-    return achieved >= target - 1e-12
+    return achieved >= target - 2 * ROUNDING

@@ -13,16 +13,30 @@ an outage, so the LP can overstate availability.
 
 import math
 from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from megate.availability.booking import Booking
-from megate.model.arrays import Floats
-from megate.solving.lp import link_matrix, maximize
+from megate.model.arrays import Bools, Floats, owners_of
+from megate.solving.lp import maximize
 
 _THRIFT = 1e-5  # the cost of a hop reserved, where all of a demand's allowed downtime costs 1
 _LEAST_DOWNTIME = 1e-12
+_TOLERANCE = 1e-9
+
+
+class _Block(NamedTuple):
+    """One demand's part of the program. Its columns are x, then u."""
+
+    rows: Any  # for each pair and scenario, then for the target
+    loads: Any  # its entries in the links' rows
+    least: Floats  # of its own rows
+    gain: Floats
+    lower: Floats
+    upper: Floats
+    whole: Bools
 
 
 def solve_reservations(
@@ -37,38 +51,46 @@ def solve_reservations(
 
     The LP makes availability as high as it can; the MILP stops at the first answer.
     """
-    blocks, loads, row_lower, gain, lower, upper, whole = [], [], [], [], [], [], []
-    for booking in bookings:
-        choices, needed = booking.choices, booking.needed[booking.choices.pair]
-        tunnels, count, pairs = len(needed), len(choices.chance), len(booking.needed)
-        downtime = max(1 - booking.demand.target, _LEAST_DOWNTIME)
-        cost = choices.chance / downtime  # HiGHS's tolerances are absolute, and chances are tiny
-        surviving = (choices.of_pair.T[:, np.newaxis] * choices.up).reshape(pairs * count, tunnels)
-        lost = sparse.vstack([sparse.eye_array(count)] * pairs)
-        blocks.append(sparse.block_array([[sparse.coo_array(surviving), lost], [None, -cost[np.newaxis]]]))
-        row_lower += [np.ones(pairs * count), [(1 - choices.chance.sum()) / downtime - 1]]
-        taken = link_matrix(choices.paths, len(capacity)) @ sparse.diags_array(needed)
-        loads += [taken, sparse.csc_array((len(capacity), count))]
-        held = booking.mbps / needed * (booking.demand.name in keeping)
-        gain += [-_THRIFT * choices.paths.hop_counts, -cost]
-        lower += [held, np.zeros(count)]
-        upper += [np.maximum(held, 1), cost <= 1 if exact else np.ones(count)]
-        whole += [np.full(tunnels, booking.demand.unsplit), np.ones(count, np.bool_)]
-    unit = np.where(capacity > 0, capacity, 1.0)
+    blocks = [_block(booking, capacity, exact, booking.demand.name in keeping) for booking in bookings]
+    rows, loads, least, gain, lower, upper, whole = zip(*blocks, strict=True)
+    links = len(capacity)
     shares = maximize(
         np.concatenate(gain) * (not exact),
-        sparse.vstack([sparse.block_diag(blocks), sparse.diags_array(1 / unit) @ sparse.hstack(loads)]),
-        np.concatenate([np.full(sum(map(len, row_lower)), np.inf), capacity / unit]),
-        row_lower=np.concatenate([*row_lower, np.full(len(capacity), -np.inf)]),
+        sparse.vstack([sparse.block_diag(rows), sparse.hstack(loads)]),
+        np.append(np.full(sum(map(len, least)), np.inf), capacity > 0),
+        row_lower=np.concatenate([*least, np.full(links, -np.inf)]),
         lower=np.concatenate(lower),
         upper=np.concatenate(upper),
         integer=np.concatenate(whole) if exact else None,
         seconds=seconds,
-        mip_feasibility_tolerance=1e-9,
-        primal_feasibility_tolerance=1e-9,
+        mip_feasibility_tolerance=_TOLERANCE,
+        primal_feasibility_tolerance=_TOLERANCE,
     ).x
-    own = np.split(np.where(shares > 1e-9, shares, 0.0), np.cumsum([len(part) for part in gain]))[::2]
+    own = np.split(np.where(shares > _TOLERANCE, shares, 0.0), np.cumsum([len(each) for each in gain])[:-1])
     return [
-        booking.holding(share * booking.needed[booking.choices.pair])
-        for booking, share in zip(bookings, own, strict=False)
+        booking.holding(share[: len(booking.mbps)] * booking.needed[booking.choices.pair])
+        for booking, share in zip(bookings, own, strict=True)
     ]
+
+
+def _block(booking: Booking, capacity: Floats, exact: bool, keeping: bool) -> _Block:
+    """HiGHS's tolerances are absolute, so downtime and load count in shares of what is allowed."""
+    choices, needed = booking.choices, booking.needed[booking.choices.pair]
+    tunnels, count = len(needed), len(choices.chance)
+    downtime, last = max(1 - booking.demand.target, _LEAST_DOWNTIME), len(booking.needed) * count
+    cost, pruned = choices.chance / downtime, (1 - choices.chance.sum()) / downtime
+    scenario, tunnel = np.nonzero(choices.up)
+    row = np.concatenate([choices.pair[tunnel] * count + scenario, np.arange(last), np.full(count, last)])
+    column = np.append(tunnel, tunnels + np.arange(last + count) % count)
+    taker, link = owners_of(choices.paths.offsets), choices.paths.links
+    load = needed[taker] / np.where(capacity > 0, capacity, 1.0)[link]
+    held = booking.mbps / needed * keeping
+    return _Block(
+        sparse.coo_array((np.append(np.ones(len(tunnel) + last), -cost), (row, column))),
+        sparse.coo_array((load, (link, taker)), (len(capacity), tunnels + count)),
+        least=np.append(np.ones(last), pruned - 1),
+        gain=-np.append(_THRIFT * choices.paths.hop_counts, cost),
+        lower=np.append(held, np.zeros(count)),
+        upper=np.append(np.maximum(held, 1), cost <= 1 + _TOLERANCE if exact else np.ones(count)),
+        whole=np.append(np.full(tunnels, booking.demand.unsplit), np.ones(count, np.bool_)),
+    )

@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable
 
 from megate.availability.admission import Book
-from megate.availability.booking import Booking, cover, trimmed
+from megate.availability.booking import Booking
 from megate.availability.programs import solve_reservations
+from megate.availability.reserving import cover, trimmed
 from megate.solving.lp import SolverError
 
 _FREE_ROUNDS = 2

@@ -1,0 +1,103 @@
+"""The quick ways to make and mend one demand's reservation."""
+
+import numpy as np
+
+from megate.availability.booking import ENOUGH, Booking
+from megate.availability.evaluator import ROUNDING, meets
+from megate.jit import kernel
+from megate.model.arrays import Bools, Floats, Ints
+
+_MOST_TOP_UPS = 200
+
+
+def reserve(asking: Booking, room: Floats, price: Floats, best_offer: bool = False) -> Booking:
+    """A cheap reservation in `room` that meets the target. Failing that, with `best_offer`, the nearest."""
+    target = asking.demand.target
+    if meets((chosen := _from_catalogue(asking, target, room, price)).estimate, target):
+        return chosen
+    # What follows takes the same steps whatever the target, so whoever asks for the offer gets it.
+    if len(asking.needed) > 1:
+        chosen = _from_catalogue(asking, 1.0, room, price)
+    fresh = cover(asking.holding(np.zeros(len(asking.mbps))), room, best_offer)
+    if meets(fresh.estimate, target) or not chosen.mbps.any():
+        return fresh
+    return max(fresh, cover(chosen, room - chosen.load, best_offer), key=lambda made: made.estimate)
+
+
+def cover(booking: Booking, room: Floats, best_offer: bool = False) -> Booking:
+    """Add from `room` to a reservation, for the likeliest scenarios first, until it meets its target."""
+    choices, target, room = booking.choices, booking.demand.target, room[booking.choices.links]
+    within_reach = float(choices.chance.sum())
+    for scenario in np.flatnonzero(~booking.qualified)[:_MOST_TOP_UPS]:
+        if meets(booking.estimate, target) or not (best_offer or meets(within_reach, target)):
+            break
+        if booking.qualified[scenario]:
+            continue
+        if (more := _top_up(booking, choices.up[scenario], room)) is None:
+            within_reach -= choices.chance[scenario]
+        else:
+            booking, room = booking.holding(booking.mbps + more), room - more @ choices.takes
+    return booking
+
+
+def trimmed(booking: Booking) -> Booking:
+    """Without the tunnels that add nothing to the hard guarantee."""
+    useful = np.zeros(len(booking.mbps), np.bool_)
+    useful[
+        [tunnel for pair in range(len(booking.needed)) for way in booking.ways(pair) for tunnel in way]
+    ] = True
+    return booking.holding(booking.mbps * useful)
+
+
+def _from_catalogue(asking: Booking, target: float, room: Floats, price: Floats) -> Booking:
+    """Each pair gets an equal part of the allowed downtime, or else the best that there is."""
+    demand, room, held = asking.demand, room.copy(), []
+    target = 1.0 - (1 - target + ROUNDING) / len(demand.pairs)
+    for part, mbps in zip(asking.choices.parts, asking.needed, strict=True):
+        shares, load, availability, unsplit = part.catalogue
+        count = unsplit if demand.unsplit else len(shares)
+        best = _take_best(load[:count], availability, part.links, mbps, target, price, room)
+        held.append(mbps * shares[best] if best >= 0 else np.zeros(len(part.routes)))
+    return asking.holding(np.concatenate(held))
+
+
+@kernel
+def _take_best(
+    load: Floats, availability: Floats, links: Ints, mbps: float, target: float, price: Floats, room: Floats
+) -> int:
+    """Take from `room` the cheapest option that fits and reaches the target, or comes nearest; -1 if none."""
+    best, reached, least = -1, -1.0, np.inf
+    for option in range(len(load)):
+        level, cost, fits = min(availability[option], target), 0.0, True
+        if level < reached:
+            continue
+        for at, link in enumerate(links):
+            cost += load[option, at] * price[link]
+            fits &= ENOUGH * mbps * load[option, at] <= room[link]
+        if fits and (level > reached or cost < least):
+            best, reached, least = option, level, cost
+    if best >= 0:
+        for at, link in enumerate(links):
+            room[link] = max(room[link] - mbps * load[best, at], 0.0)
+    return best
+
+
+def _top_up(booking: Booking, up: Bools, room: Floats) -> Floats | None:
+    """What to add so that these tunnels hold the demand: on one if it has room, else on the safest."""
+    choices, more, room = booking.choices, np.zeros(len(up)), room.copy()
+    for pair, needed in enumerate(booking.needed):
+        open_ = up & (choices.pair == pair)
+        short = needed - booking.usable[open_].sum()
+        while short > (1 - ENOUGH) * needed:
+            width = np.where(choices.takes > 0, room, np.inf).min(axis=1, initial=np.inf)
+            wanted = needed - booking.mbps if booking.demand.unsplit else np.full(len(up), short)
+            usable = open_ & (width >= ENOUGH * wanted)
+            if not (usable.any() or booking.demand.unsplit):
+                usable = open_ & (width > (1 - ENOUGH) * needed)
+            if not usable.any():
+                return None
+            tunnel = np.argmin(np.where(usable, choices.risk, np.inf))
+            more[tunnel], open_[tunnel] = min(wanted[tunnel], width[tunnel]), False
+            room -= more[tunnel] * choices.takes[tunnel]
+            short = 0.0 if booking.demand.unsplit else short - more[tunnel]
+    return more
