@@ -100,13 +100,13 @@ class SiteSolver:
             if time.monotonic() >= deadline:
                 break
             settled = unsettled <= gap * self.bound / 10
+            stalled = 0.8 * before < unsettled < 1.25 * before
             if short <= gap * self.bound:
-                stalled = 0.8 * before < unsettled < 1.25 * before
                 if settled or (stalled and self._shortest(gap).mean_weight <= 1.005 * latest.mean_weight):
                     break  # traffic has stopped moving to shorter paths
             elif self.epsilon > gap / 30:
-                if unsettled <= short / 6:  # then it is ε, not the market, that keeps the gap open
-                    self.epsilon /= 3
+                if unsettled <= short / (2 if stalled else 6):
+                    self.epsilon /= 3  # it is ε, not the market, that keeps the gap open
             elif settled:
                 break  # only paths that the limits forbid could close the gap
         return self._allocation(self._shortest(gap).mbps)
