@@ -9,6 +9,7 @@ python -m benchmarks.host rate         what passes of a UDP stream that is above
 
 import argparse
 import json
+import multiprocessing
 import os
 import re
 import struct
@@ -33,7 +34,7 @@ MANY = 100_000
 FIRST_PEER = IPv4Address("10.64.0.0")  # as in stopwatch.c
 
 
-def throughput(rig, rounds=41):
+def throughput(rig, rounds=31):
     """The set-ups take turns, so that a noisy machine treats them alike."""
     nets = {"plain": rig.pair(), "plain again": rig.pair(), "MegaTE": rig.pair()}
     cgroups = {name: [rig.cgroup(f"{name}-{end}") for end in "ab"] for name in nets}
@@ -48,16 +49,20 @@ def throughput(rig, rounds=41):
             server = subprocess.Popen(in_cgroup(cgroups[name][1], "iperf3", "-s"), stdout=subprocess.DEVNULL)
         rig.enter_context(server)
         rig.callback(server.kill)
-    for offloads, size in (("on", "300M"), ("off", "60M")):
-        for a, _ in nets.values() if offloads == "off" else ():
-            a.run(f"ethtool -K eth0 {OFFLOADS_OFF}")
+    for offloads, device, size in (
+        ("on", None, "200M"),
+        ("off on eth0", "eth0", "100M"),
+        ("off", "vx0", "30M"),
+    ):
+        for a, _ in nets.values() if device else ():
+            a.run(f"ethtool -K {device} {OFFLOADS_OFF}")
         rates = [
             {name: bulk_tcp(*nets[name], cgroups[name][0], size) for name in nets} for _ in range(rounds)
         ]
         for name in nets:
             low, middle, high = quantiles(100 * rate[name] / rate["plain"] for rate in rates)
             print(
-                f"offloads {offloads:3}  {name:11} {median(rate[name] for rate in rates):6.2f} Gbit/s"
+                f"offloads {offloads:11}  {name:11} {median(rate[name] for rate in rates):6.2f} Gbit/s"
                 f"  {middle:5.1f}% of plain (quartiles {low:.0f} and {high:.0f})"
             )
     for counts in (host.counts() for host in hosts):
@@ -72,63 +77,76 @@ def bulk_tcp(a, b, cgroup, size):
 
 
 class Stopwatch:
-    """Times a loaded TC program on packets of a VM to `flows` peers, each of which has its own path."""
+    """Times a loaded TC program on packets from an instance to `flows` peers, each with its own path."""
 
-    def __init__(self, rig):
+    def __init__(self, rig, **declaration):
         self.machine, _ = rig.pair()
         self.machine.ip("link add tap0 type veth")
-        self.host = rig.host(self.machine, rig.declare("vm", A4, interface="tap0"), max_flows=1 << 17)
-        self.module = Module(Path(__file__).with_name("stopwatch.c"))
-        self._prepare, self._sent = self.module.program("prepare"), 0
-        self.programs = {
-            name: open_pinned(self.host.pins.programs / name) for name in ("on_egress", "on_interface")
-        }
-        self.programs["nothing"] = self.module.program("nothing")
+        self.host = rig.host(self.machine, rig.declare("web", A4, **declaration), max_flows=1 << 17)
+        self._module, self._sent = Module(Path(__file__).with_name("stopwatch.c")), 0
+        self.programs = {path.name: open_pinned(path) for path in self.host.pins.programs.iterdir()}
+        for name in ("prepare", "nothing", "least_helper", "room_and_back"):
+            self.programs[name] = self._module.program(name)
 
     def time(self, program, flows, packets):
         inner = bytes(ethernet() / datagram(1000))
         frame, device = (inner, "tap0") if program == "on_interface" else (tunnel(inner), "eth0")
         watch = struct.pack("=QQQII", 0, 0, self._sent, flows, len(frame) - len(inner))
-        self.module.map("watch")[index(0)] = watch
-        self.module.map("timed")[index(0)] = index(self.programs[program])
+        self._module.map("watch")[index(0)] = watch
+        self._module.map("timed")[index(0)] = index(self.programs[program])
         self._sent += packets + 1
         with self.machine.entered():
-            run_on_packet(self._prepare, frame, context(self.machine.index(device)), packets + 1)
-        return struct.unpack_from("=Q", self.module.map("watch")[index(0)])[0] / packets
+            run_on_packet(self.programs["prepare"], frame, context(self.machine.index(device)), packets + 1)
+        return struct.unpack_from("=Q", self._module.map("watch")[index(0)])[0] / packets
 
-    def cost(self, program, flows, rounds=501):
+    def cost(self, program, flows, rounds=101):
         """Rounds are short, so that most are not interrupted."""
         self.time(program, flows, flows)
-        baseline = median(self.time("nothing", flows, 301) for _ in range(rounds))
-        return median(self.time(program, flows, 301) for _ in range(rounds)) - baseline
+        baseline = median(self.time("nothing", flows, 1000) for _ in range(rounds))
+        return median(self.time(program, flows, 1000) for _ in range(rounds)) - baseline
+
+    def show(self, label, program):
+        with self.host.counting() as risen:
+            print(f"{label:34}", *(f"{self.cost(program, flows):8.0f}" for flows in (1, MANY)), flush=True)
+        assert risen.keys() <= {"planned"}, risen
 
 
 def many_routes(limit_mbps=None):
-    return [route("vm", FIRST_PEER + peer, [1 + peer % 99, *HOPS[1:]], limit_mbps) for peer in range(MANY)]
+    return [route("web", FIRST_PEER + peer, [1 + peer % 99, *HOPS[1:]], limit_mbps) for peer in range(MANY)]
 
 
 def packet(rig):
-    watch = Stopwatch(rig)
-    for flows in (1, MANY):
-        print(f"{flows:7,} flows  identity hook               {watch.cost('on_interface', flows):4.0f} ns")
-        for label, limit_mbps in (("", None), (", police", 1e6)):
-            watch.host.install(*many_routes(limit_mbps))
-            with watch.host.counting() as risen:
-                nanoseconds = watch.cost("on_egress", flows)
-            assert risen.keys() == {"planned"}, risen
-            print(f"{flows:7,} flows  {'count, mark, insert' + label:27} {nanoseconds:4.0f} ns")
+    cgroup = rig.cgroup("web")
+    container, vm = Stopwatch(rig), Stopwatch(rig, interface="tap0")
+    print(f"{'ns a packet, with this many flows':34} {1:8} {MANY:8,}", flush=True)
+
+    def from_the_container():
+        (cgroup / "cgroup.procs").write_text("0")  # a test packet's socket is of its caller's cgroup
+        for label, limit_mbps in (("container: egress", None), ("container: egress with a limit", 1e6)):
+            container.host.install(*many_routes(limit_mbps))
+            container.show(label, "on_egress")
+
+    (child := multiprocessing.get_context("fork").Process(target=from_the_container)).start()
+    child.join()
+    assert child.exitcode == 0
+    vm.host.install(*many_routes())
+    vm.show("VM: identity hook", "on_interface")
+    vm.show("VM: egress", "on_egress")
+    print(f"{'a helper that reads one field':34} {vm.cost('least_helper', 1):8.0f}")
+    print(f"{'bpf_skb_adjust_room alone':34} {vm.cost('room_and_back', 1) / 2:8.0f}")
 
 
 def maps(rig):
-    watch, routes = Stopwatch(rig), many_routes()
+    watch, routes = Stopwatch(rig, interface="tap0"), many_routes()
     host, installs, reads = watch.host, [], []
+    watch.time("on_interface", MANY, MANY)
     for _ in range(7):
         start = time.perf_counter()
         host.install(*routes)
         installs.append(time.perf_counter() - start)
         watch.time("on_egress", MANY, MANY)
         start = time.perf_counter()
-        demand = demand_of(host.meter.read(), {host.instances[0].id: "vm"})
+        demand = demand_of(host.meter.read(), {host.instances[0].id: "web"})
         reads.append(time.perf_counter() - start)
         assert len(demand) == host.plane.active().routes == MANY
     print(f"{MANY:,} paths installed in {median(installs):.2f} s")

@@ -42,3 +42,16 @@ int nothing(struct __sk_buff *skb)
 {
     return TC_ACT_UNSPEC;
 }
+
+/* What the kernel's share costs on this machine. */
+
+int least_helper(struct __sk_buff *skb)
+{
+    return bpf_skb_cgroup_id(skb);
+}
+
+int room_and_back(struct __sk_buff *skb)
+{
+    bpf_skb_adjust_room(skb, route_size(3), BPF_ADJ_ROOM_MAC, ROOM_FLAGS);
+    return bpf_skb_adjust_room(skb, -route_size(3), BPF_ADJ_ROOM_MAC, ROOM_FLAGS);
+}

@@ -1,14 +1,20 @@
 import os
+from contextlib import nullcontext
 
 import pytest
 
 from pyagent.ebpf.compiler import find_bcc, import_bcc
 from pyagent.host.instances import cgroup_root
+from tests.host.guest import booted, can_boot
 from tests.host.rig import Rig
 
 
+def _can_run():
+    return os.geteuid() == 0 and find_bcc() and cgroup_root()
+
+
 def _rig(folder):
-    if not (os.geteuid() == 0 and find_bcc() and cgroup_root()):
+    if not _can_run():
         from tests.support import require  # slow to import under emulation
 
         require(False, "root, BCC and cgroup2")
@@ -26,3 +32,16 @@ def rig(tmp_path):
 def module_rig(tmp_path_factory):
     with _rig(tmp_path_factory.mktemp("host")) as made:
         yield made
+
+
+@pytest.fixture(scope="package")
+def guest(tmp_path_factory):
+    with booted(tmp_path_factory.mktemp("guest")) if _can_run() and can_boot() else nullcontext() as printed:
+        yield printed
+
+
+@pytest.fixture(scope="package", autouse=True)
+def _boot_early(request):
+    """Emulation is slow and the other tests mostly wait, so they run side by side."""
+    if any("guest" in test.fixturenames for test in request.session.items):
+        request.getfixturevalue("guest")

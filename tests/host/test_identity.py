@@ -21,7 +21,7 @@ from pyagent.host.doctor import examine
 from pyagent.host.status import read_status
 from tests.host.rig import A4, A6, B4, B6, UNDERLAY_A, UNDERLAY_B, VNI, Tenant, route, running_host, wait_for
 
-# The kprobe runs where the kernel has what it needs; test_debian_kernel.py sees to it that one has.
+# The kprobe runs where the kernel has what it needs; test_under_qemu.py sees to it that one has.
 HAS_KPROBE = KPROBE_SOURCE.exists() and Path("/sys/module/nf_conntrack_netlink").exists()
 POD4, POD6 = "10.0.1.2", "fd00:1::2"
 SHARED = (A4, A6, POD4, POD6)
