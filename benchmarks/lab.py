@@ -64,9 +64,9 @@ def connect_many_times(lab, connections):
     rtt_ms = defaultdict(list)
     for _ in range(connections):
         with lab.capture() as capture:
-            delivery = lab.send("client", "server", 0.01, "tcp", seconds=0.01, size=100).wait()
+            delivery = lab.send("client", "server", 0.01, "tcp", seconds=0.15, size=125).wait()
         [(path, _)] = capture.paths("client", "server").most_common(1)
-        rtt_ms[path].append(delivery.rtt_ms[0])
+        rtt_ms[path].append(min(delivery.rtt_ms))
     return rtt_ms
 
 

@@ -198,12 +198,26 @@ class Soak:
             lab.wait_for(lambda: self.is_measured(pair), f"a plan for {pair} {when}")  # noqa: B023
         traces = lab.trace_all(list(self.transfers))
         self.done["packets traced"] += sum(trace.journeys.arrived.total() for trace in traces)
-        self.problems += [f"{when}: {trace}" for trace in traces if not trace.ok]
+        overfull = self.links_of_refused_flows()
+        for trace in traces:
+            if not (trace.ok or trace.strays) and overfull & set(itertools.pairwise(trace.planned)):
+                self.done["traces starved by overload"] += 1
+            elif not trace.ok:
+                self.problems.append(f"{when}: {trace}")
+        if self.problems:
+            print("failed links:", lab.state.failed)
+            for pair in self.transfers:
+                print(pair, "class", lab.instances[pair[0]].qos, lab.assignment(*pair))
         for daemon in map(lab.daemon, lab.state.daemons):
             for measure, amount in usage(daemon).items():
                 self.samples[daemon.name, daemon.pid, measure].append(amount)
         with Client(find_database(lab.db_url)) as client:
             self.samples["database", lab.daemon("database").pid, "keys"] += client.run("", ("DBSIZE",))
+
+    def links_of_refused_flows(self):
+        """Such a flow still sends, so these links can be offered more than they hold."""
+        plans = (self.lab.assignment(*pair) for pair in self.transfers)
+        return {link for plan in plans if plan.kind == "refused" for link in itertools.pairwise(plan.path)}
 
     def is_measured(self, pair):
         with suppress(DatabaseError):

@@ -1,5 +1,6 @@
 """Control groups, which know every process that a lab started, even after a crash."""
 
+import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +43,7 @@ class Cgroup:
         """End every process in this group and below it."""
 
         def emptied() -> bool:
-            with suppress(FileNotFoundError):
+            with suppress(OSError):  # another process may be removing it too
                 (self.path / "cgroup.kill").write_text("1")
             return not self.populated
 
@@ -51,9 +52,9 @@ class Cgroup:
     def remove(self) -> None:
         def removed() -> bool:
             self.kill()
-            for group in sorted(self.path.glob("**/"), reverse=True):  # children first
+            for group, _, _ in os.walk(self.path, topdown=False):
                 with suppress(OSError):  # a command on its way in can make a group busy once more
-                    group.rmdir()
+                    Path(group).rmdir()
             return not self.path.exists()
 
         wait_for(removed, f"{self.path} to go")
@@ -61,5 +62,5 @@ class Cgroup:
     def _read(self, file: str) -> str:
         try:
             return (self.path / file).read_text()
-        except FileNotFoundError:
+        except OSError:  # the group is gone, or is going
             return ""

@@ -89,7 +89,7 @@ class Demo:
         if not all(trace.ok for trace in traces):
             return traces
         voice, backup = traces[:2]
-        ends = f"from site {voice.observed[0]} to site {voice.observed[-1]}"
+        ends = f"from site {self._named(voice.observed[0])} to site {self._named(voice.observed[-1])}"
         if voice.observed != backup.observed:
             self._say(f"voice and backup both go {ends}, and one link cannot hold both.")
             by_ip = path_text(lab.ip_paths(self.pairs)[0])
@@ -106,7 +106,8 @@ class Demo:
             self._say("No link is failed, because the loss of any on that path would cut the network in two.")
             return
         a, b = self.failed_link
-        with self._step(f"Fail the link between sites {a} and {b}, on the path of voice"):
+        ends = f"{self._named(a)} and {self._named(b)}"
+        with self._step(f"Fail the link between sites {ends}, on the path of voice"):
             failed_at = time.monotonic()
             lab.fail(a, b)
             lab.wait_until_settled(self.pairs)
@@ -169,6 +170,10 @@ class Demo:
         self.screen.print(f"{self._steps}. {title}", style="bold cyan")
         with self.screen.status(""):
             yield
+
+    def _named(self, site: str) -> str:
+        label = self.scenario.topology.labels.get(site)
+        return f"{site} ({label})" if label else site
 
     def _say(self, sentence: str) -> None:
         self.screen.indented(sentence)

@@ -81,17 +81,17 @@ class Trace(NamedTuple):
     @property
     def observed(self) -> list[str]:
         """The path taken. If any packet strayed, its path; if none arrived, as far as one got."""
-        paths = self._strays or list(self.journeys.arrived or self.journeys.unfinished)
+        paths = self.strays or list(self.journeys.arrived or self.journeys.unfinished)
         longest: SitePath = max(paths, key=len, default=())
         return list(longest)
 
     @property
     def ok(self) -> bool:
         """Whether packets arrived, and none left the planned path."""
-        return bool(self.journeys.arrived) and not self._strays
+        return bool(self.journeys.arrived) and not self.strays
 
     @property
-    def _strays(self) -> list[SitePath]:
+    def strays(self) -> list[SitePath]:
         planned = tuple(self.planned)
         return [
             *(path for path in self.journeys.arrived if path != planned),
@@ -100,7 +100,7 @@ class Trace(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        if self._strays:
+        if self.strays:
             return "MISMATCH"
         return "as planned" if self.journeys.arrived else "NOTHING ARRIVED"
 

@@ -13,6 +13,7 @@ from benchmarks.lab import LINK_MBPS, ONE_LINK, RIVALS, beside_a_flood
 from benchmarks.soak import Footprint, growth
 from emulator import requirements
 from emulator.lab import Instance, Lab
+from emulator.layout import UNDERLAY_MTU
 from emulator.sandbox import Sandbox
 from emulator.state import read_state
 from megate.errors import MegateError
@@ -113,6 +114,10 @@ def test_a_second_lab_holds_capacity_and_priority_beside_the_first(command, befo
     of_class_1 = next(queue for queue in queues if queue.get("parent") == "1:10")
     assert of_class_1["packets"] >= voice.sent
     assert of_class_1["drops"] == 0
+
+    with lab.capture() as capture:  # class 1 would wait behind a large offloaded packet
+        lab.send("bulk_A", "bulk_B", 1, "tcp", seconds=0.01, size=30_000).wait()
+    assert 1500 < max(len(packet.frame) for packet in capture.packets) <= UNDERLAY_MTU
 
     footprint = Footprint(lab)
     assert footprint.left_behind()

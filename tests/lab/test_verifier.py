@@ -1,3 +1,4 @@
+from functools import cache
 from ipaddress import IPv4Address
 from itertools import pairwise
 
@@ -17,6 +18,7 @@ def tenant(number):
     return bytes(IP(src=str(SRC), dst=str(DST), id=number) / UDP(sport=9, dport=9))
 
 
+@cache
 def frame(number, hops=()):
     vxlan = bytes([0x48 if hops else 0x08, 0, 0, 0, 0, 0, 100, 0]) + (encode_header(hops) if hops else b"")
     inner = bytes(12) + b"\x08\x00" + tenant(number)
@@ -26,7 +28,7 @@ def frame(number, hops=()):
 def sightings(number, path, arrives=True):
     stops = [None, *path, *([None] if arrives else [])]
     return [
-        Packet(float(at), source, target, frame(number, [7, 8, 9] if target else ()))
+        Packet(float(at), source, target, frame(number, (7, 8, 9) if target else ()))
         for at, (source, target) in enumerate(pairwise(stops))
     ]
 
@@ -38,12 +40,12 @@ def trace(planned, *journeys):
 
 @given(st.lists(st.integers(1, 65535), max_size=64))
 def test_the_tenant_packet_is_found_behind_any_route(hops):
-    assert tenant_packet(frame(1, hops)) == tenant(1)
+    assert tenant_packet(frame(1, tuple(hops))) == tenant(1)
 
 
 @given(st.integers(0, 90), st.binary(max_size=8))
 def test_a_broken_frame_is_no_packet(length, tail):
-    assert tenant_packet(frame(1, [1, 2, 3])[:length][:80] + tail) is None
+    assert tenant_packet(frame(1, (1, 2, 3))[:length][:80] + tail) is None
 
 
 @given(st.lists(st.text("ABCD", min_size=1, max_size=6), min_size=1, max_size=5), st.randoms())
