@@ -177,7 +177,7 @@ def speed(topology: Topology, workloads: list[Flows]) -> None:
         took = plan.seconds["solve"]
         baseline = baseline or took
         print(
-            f"{name:24} {tunnels:>4} tunnels {took:6.2f} s = {took / baseline:.3g}× fast, {plan.satisfied:.2%}"
+            f"{name:24} {tunnels:>4} tunnels {took:6.2f} s, {took / baseline:.3g}× fast, {plan.satisfied:.2%}"
         )
 
 

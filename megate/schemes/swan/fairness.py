@@ -15,7 +15,7 @@ from megate.solving.allocation import Allocation
 from megate.solving.lp import OutOfTimeError
 from megate.solving.problem import Demand, Problem
 
-_LEAST_PRICE = 1e-6
+_LEAST_PRICE = 1e-3  # lower ones come from the faint preference for light tunnels
 _PROBE = 1.2  # how far above the last level the exact method looks for the next
 
 

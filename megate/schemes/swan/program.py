@@ -20,6 +20,7 @@ from megate.solving.problem import Demand, Problem
 from megate.tunnels.merge import extended
 
 _EPSILON = 1e-3  # of the heaviest tunnel's gain
+_FAINT_EPSILON = 1e-5
 _DUAL, _PRIMAL = 1, 4  # simplex strategies
 _TOLERANCE = 1e-6  # ten times that of HiGHS
 
@@ -64,8 +65,11 @@ class FlowProgram:
         return self.tunnels.paths.total(self.closed.astype(float)) > 0
 
     def prefer_light_tunnels(self, prefer: bool) -> None:
-        """Without the preference, prices measure congestion alone."""
-        self._epsilon = _EPSILON * prefer
+        """Without the preference, prices measure congestion alone.
+
+        A trace of it stays, or traffic would wander onto any tunnel and take long to bring back.
+        """
+        self._epsilon = _EPSILON if prefer else _FAINT_EPSILON
         gain = self._gain(self.tunnels.paths.take(self._tunnel_of_column))
         self._highs.changeColsCost(len(gain), np.arange(len(gain), dtype=np.int32), gain)
 
@@ -113,7 +117,7 @@ class FlowProgram:
     def _add_better_paths(self, pair_dual: Floats) -> bool:
         if not self._finder:
             return False
-        cost = self._link_price + max(self._epsilon, _TOLERANCE) * self._link_weight
+        cost = self._link_price + self._epsilon * self._link_weight
         paths, pair = self._finder.better(cost, 1 - pair_dual - _EPSILON, lean=self._link_weight)
         count = len(self.tunnels.paths)
         self.tunnels, position = extended(self.tunnels, paths, pair)
