@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 from megate.errors import InfeasiblePlanError, InputError, MegateError
 
 if TYPE_CHECKING:
-    from megate.formats import read_flows, read_plan, read_topology, write_flows, write_plan
+    from megate.formats import Assume, read_flows, read_plan, read_topology, write_flows, write_plan
     from megate.model import Flows, Plan, Topology
     from megate.planning import solve
     from megate.workload import generate
 
 __all__ = [
+    "Assume",
     "Flows",
     "InfeasiblePlanError",
     "InputError",
