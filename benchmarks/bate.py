@@ -60,7 +60,8 @@ def recovery(topology: Topology, seeds: range) -> None:
             network, demands = inputs(topology, seed, 2)
             plan = study.plan_for(network, [replace(demand, **terms) for demand in demands], seed)
             ratios += study.recovered_profit(plan).tolist()
-        print(f"  {label}: {np.mean(ratios):.1%} of the best profit, at worst {min(ratios):.1%}")
+        for best, own in zip(("that keeps the guarantees", "of all"), np.transpose(ratios), strict=True):
+            print(f"  {label}: {own.mean():.1%} of the best profit {best}, at worst {own.min():.1%}")
 
 
 def targets(topology: Topology, seeds: range) -> None:

@@ -41,6 +41,10 @@ class Guarantee:
     layouts: Sequence[Sequence[Layout]]
 
     @cached_property
+    def flow_mbps(self) -> Floats:
+        return np.concatenate([traffic.mbps for traffic in self.traffic])
+
+    @cached_property
     def availability(self) -> float:
         """The evaluator's word on the flows' own paths, and no more than the full bandwidth would have."""
         needs = [[layout.links.tolist() for layout in layouts] for layouts in self.layouts]

@@ -9,7 +9,7 @@ from megate.availability.layouts import Guarantee, Layout
 from megate.model import NO_PATH, Paths, Tunnels
 from megate.model.arrays import Floats, Ints, offsets_of
 from megate.solving import problem
-from megate.solving.endpoints import Placement, fit_leftovers
+from megate.solving.endpoints import Placement, fit_leftovers, tunnel_load
 
 
 class Carried(NamedTuple):
@@ -24,7 +24,7 @@ class Carried(NamedTuple):
 
 
 def carry(guarantees: Sequence[Guarantee], capacity: Floats) -> Carried:
-    """A demand with a layout that is up keeps it, as promised. The others share what is left by profit."""
+    """A demand with a layout that is up is met, as promised. The others share what is left by profit."""
     room, hit = capacity.copy(), []
     placed: dict[Guarantee, Ints] = {}
     for guarantee in guarantees:
@@ -39,7 +39,11 @@ def carry(guarantees: Sequence[Guarantee], capacity: Floats) -> Carried:
     orders = sorted(hit, key=lambda each: -_stake(each) / _mbps(each)), sorted(hit, key=_stake, reverse=True)
     attempts = [_rescue(order, np.maximum(room, 0.0), capacity) for order in orders]
     rescued, room = max(attempts, key=lambda attempt: sum(map(_stake, attempt[0])))
-    return _joined(placed | rescued, room)
+    placed |= rescued
+    for guarantee in (each for each in orders[0] if each not in rescued):
+        moved, room = _make_way(guarantee, placed, room, capacity)
+        placed |= moved
+    return _joined(placed, room)
 
 
 def _first_up(layouts: Sequence[Layout], capacity: Floats) -> Layout | None:
@@ -51,25 +55,49 @@ def _stake(guarantee: Guarantee) -> float:
 
 
 def _mbps(guarantee: Guarantee) -> float:
-    return sum(float(traffic.mbps.sum()) for traffic in guarantee.traffic) or 1e-9
+    return float(guarantee.flow_mbps.sum()) or 1e-9
 
 
-def _rescue(order: list[Guarantee], room: Floats, capacity: Floats) -> tuple[dict[Guarantee, Ints], Floats]:
+def _rescue(
+    order: list[Guarantee], room: Floats, capacity: Floats, all_or_none: bool = False
+) -> tuple[dict[Guarantee, Ints], Floats]:
     """All of a demand's flows or none, on any of its tunnels that are up, the emptiest first."""
     rescued = {}
     for guarantee in order:
         choices, sizes = guarantee.booking.choices, [traffic.mbps for traffic in guarantee.traffic]
         up, pairs = np.flatnonzero(choices.paths.bottleneck(capacity) > 0), np.arange(len(sizes))
         first = offsets_of(np.bincount(choices.pair[up], minlength=len(sizes)))
-        tunnels, size = Tunnels(pairs, pairs, first, choices.paths.take(up)), np.concatenate(sizes)
+        tunnels, size = Tunnels(pairs, pairs, first, choices.paths.take(up)), guarantee.flow_mbps
         pair = np.repeat(pairs, [len(each) for each in sizes]).astype(np.int32)
         weight = 1 / (room + 0.1 * capacity.max())
         flows = problem.Demand(0, tunnels, guarantee.booking.needed, weight, np.arange(len(size)), pair, size)
         placement = Placement(flows, tunnels, np.full(len(size), NO_PATH, np.int32), room.copy())
         fit_leftovers(placement)
         if (placement.tunnel_of_flow != NO_PATH).all():
-            rescued[guarantee], room = up[placement.tunnel_of_flow], np.maximum(placement.room, 0.0)
+            rescued[guarantee], room = (
+                up.astype(np.int32)[placement.tunnel_of_flow],
+                np.maximum(placement.room, 0.0),
+            )
+        elif all_or_none:
+            return {}, room
     return rescued, room
+
+
+def _make_way(
+    hit: Guarantee, placed: dict[Guarantee, Ints], room: Floats, capacity: Floats
+) -> tuple[dict[Guarantee, Ints], Floats]:
+    """Place a demand ahead of those on its full links, but only if each of them finds room again."""
+    links = hit.booking.choices.links
+    full = links[(room[links] < _mbps(hit)) & (capacity[links] > 0)]
+    loads = {each: load for each, tunnels in placed.items() if (load := _load(each, tunnels))[full].any()}
+    order = [hit, *sorted(loads, key=_mbps, reverse=True)]
+    moved, left = _rescue(order, room + sum(loads.values()), capacity, all_or_none=True)
+    return (moved, left) if moved else ({}, room)
+
+
+def _load(guarantee: Guarantee, tunnel_of_flow: Ints) -> Floats:
+    paths, links = guarantee.booking.choices.paths, guarantee.booking.wan.topology.link_count
+    return paths.load(tunnel_load(tunnel_of_flow, guarantee.flow_mbps, len(paths)), links)
 
 
 def _joined(placed: dict[Guarantee, Ints], room: Floats) -> Carried:

@@ -130,8 +130,8 @@ def tunnels_of(bookings):
     return Tunnels(rows, rows, first, Paths.concatenate([part.paths for part in parts]))
 
 
-def best_profit(topology, bookings):
-    """The paper's recovery MILP (14): it may divide flows, and may drop a demand that the failure spared."""
+def best_profit(topology, bookings, spared):
+    """The paper's recovery MILP (14), which may divide flows. It must meet the `spared` demands."""
     tunnels, demands = tunnels_of(bookings), [booking.demand for booking in bookings]
     needs = sparse.block_diag([booking.needed[:, np.newaxis] for booking in bookings])
     stakes, count = np.array([demand.price * demand.refund for demand in demands]), len(tunnels.paths)
@@ -141,6 +141,7 @@ def best_profit(topology, bookings):
             [[link_matrix(tunnels.paths, topology.link_count), None], [-pair_matrix(tunnels), needs]]
         ),
         np.append(topology.capacity, np.zeros(len(tunnels))),
+        lower=np.append(np.zeros(count), spared),
         upper=np.append(np.full(count, np.inf), np.ones(len(demands))),
         integer=np.arange(count + len(demands)) >= count,
     ).value
@@ -148,16 +149,24 @@ def best_profit(topology, bookings):
 
 
 def recovered_profit(plan):
-    """For each link's failure, the backup plan's profit ÷ the best possible."""
-    demands, bookings = admitted(plan), [guarantee.booking for guarantee in plan.memory.guarantees]
-    declared = {demand.name: demand for demand in demands}
-    bookings = [Booking.of(booking.wan, declared[booking.demand.name]) for booking in bookings]
+    """For each link's failure, the backup plan's profit ÷ the best possible, in two columns.
+
+    The first best keeps the guarantees. The second, the paper's, may drop a demand that was not hit.
+    """
+    demands, by_name = admitted(plan), {each.booking.demand.name: each for each in plan.memory.guarantees}
+    guarantees = [by_name[demand.name] for demand in demands]
+    bookings = [Booking.of(plan.memory.admitted.wan, demand) for demand in demands]
     price, refund = np.array([(demand.price, demand.refund) for demand in demands]).T
     ratios = []
     for link in two_way_links(plan.topology):
         failed = plan.topology.with_failed([link])
         met = served(backup_for(plan, failed).applied_to(plan), demands)
-        ratios.append(price @ (1 - refund * ~met) / best_profit(failed, bookings))
+        spared = [
+            all(any(failed.capacity[layout.links].all() for layout in pair) for pair in each.layouts)
+            for each in guarantees
+        ]
+        best = [best_profit(failed, bookings, kept) for kept in (spared, np.zeros(len(demands)))]
+        ratios.append(price @ (1 - refund * ~met) / np.array(best))
     return np.array(ratios)
 
 
