@@ -27,6 +27,7 @@ def path_records(
     routes = np.empty(len(flows), ROUTE)
     routes["instance"], routes["to"] = demands.instance, demands.destination
     routes["limit"] = np.inf if limit_mbps is None else limit_mbps
+    routes["limit"][paths.hop_counts == 0] = np.inf  # with no way known, IP routing may still have one
     routes["refused"], routes["hops"] = refused, paths.hop_counts
 
     first = np.searchsorted(demands.host, np.arange(len(inventory.hosts) + 1))

@@ -33,9 +33,10 @@ def limits_of(plan: Plan) -> Floats:
     satisfied = plan.rate_mbps >= flows.mbps * (1 - 1e-6)
     if plan.scheme == "bate":  # what was not granted must not compete with a guarantee
         return np.where(satisfied, np.inf, np.maximum(plan.rate_mbps, _LEAST_MBPS))
-    if plan.scheme not in _POLICED_SCHEMES:
-        return np.full(len(flows), np.inf)
-    unlimited = (plan.path_of_flow == NO_PATH) | (satisfied & (flows.qos == CLASSES[0]))
+    refused, interactive = plan.path_of_flow == NO_PATH, flows.qos == CLASSES[0]
+    if plan.scheme not in _POLICED_SCHEMES:  # a refused flow travels as excess, behind those with grants
+        return np.where(refused & ~interactive, _LEAST_MBPS, np.inf)
+    unlimited = refused | (satisfied & interactive)
     limit = np.where(unlimited, np.inf, plan.rate_mbps)
 
     rows = np.flatnonzero(satisfied & ~unlimited)

@@ -12,7 +12,7 @@ from megate.errors import MegateError
 from megate.formats import write_topology
 from megate.model import Topology
 from pyagent.sync import LinkReporter
-from tests.control.rig import NUMBERS, VIA_B, VIA_C, wait_for
+from tests.control.rig import NUMBERS, VIA_B, VIA_C, wait_for, write_config
 
 PATIENT = {"wait_seconds": 3600, "overload": 0, "scratch": 0.1}
 
@@ -147,6 +147,17 @@ def test_a_failure_does_not_wait_for_anyone(rig, database):
     assert trade.ways() == [{VIA_C}, {VIA_C}]
 
 
+def test_a_drained_link_is_left_only_when_there_is_room_elsewhere(rig, database):
+    trade = Trade(rig, database, scheme="swan", updates=PATIENT | {"scratch": 0}, mbps=(90, 62))
+    write_config(rig.folder, **trade.config, drained=["A:B"])
+    for _ in range(5):
+        trade.step()
+        for host in trade.hosts:  # the one that moves comes first
+            host.sync.poll()
+            assert trade.peak() <= 100
+    assert trade.ways() == [{VIA_C}, {VIA_C}]
+
+
 def test_a_rollback_undoes_all_stages(rig, database, client):
     trade = Trade(rig, database)
     trade.begin()
@@ -184,7 +195,7 @@ def one_way(rig):
     )
 
 
-def test_limits_are_the_fair_rates_and_one_falls_before_the_other_rises(rig, database):
+def test_limits_are_the_fair_rates(rig, database):
     one_way(rig)
     first, second = rig.host(database, "h1").send("a", 500), rig.host(database, "h2").send("a", 500, qos=3)
     controller = rig.controller(database, "swan", senders=2, updates={"overload": 0})
@@ -206,3 +217,22 @@ def test_a_satisfied_flow_has_room_to_grow_and_class_1_has_no_limit(rig, databas
     voice, web, idle = (host.route(name).limit_mbps for name in ("voice", "web", "idle"))
     assert voice is None
     assert (web > 20, idle > 10, 10 + web + idle <= 100) == (True, True, True)
+
+
+def test_headroom_follows_class_1_from_round_to_round(rig, database):
+    one_way(rig)
+    host, controller = rig.host(database, "h1").send("web", 500), rig.controller(database, "swan")
+    for mbps in (10, 20, 30):
+        controller.turn(host.send("voice", mbps, qos=1))
+    assert host.route("web").limit_mbps == pytest.approx(90 - 30 - 10)
+
+
+def test_under_other_schemes_a_refused_flow_is_excess_unless_no_way_is_known(rig, database):
+    one_way(rig)
+    host = rig.host(database, "h1").send("voice", 500, qos=1).send("web", 500).send("small", 1)
+    controller = rig.controller(database)
+    controller.turn(host)
+    assert [host.route(name).limit_mbps for name in ("voice", "web", "small")] == [None, 1 / 64, None]
+    write_config(rig.folder, drained=["A:B"])
+    controller.turn(host)
+    assert (host.hops("web"), host.route("web").limit_mbps) == ((), None)
