@@ -10,6 +10,7 @@ import math
 import time
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from statistics import median
 
@@ -58,27 +59,52 @@ def spread(values, form: str = ".1%") -> str:
     )
 
 
-def admissible(flows: Flows, carried) -> float:
+def admissible(flows: Flows, share_of) -> float:
     """The largest multiple of the demand of which 99.9% is carried, to within 1%."""
     low, high = 1 / 16, 8.0
     while high > 1.01 * low:
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if carried(scaled(flows, middle)) >= 0.999 else (low, middle)
+        low, high = (middle, high) if share_of(scaled(flows, middle)) >= 0.999 else (low, middle)
     return low
 
 
 def carried(topology: Topology, workloads: list[Flows]) -> None:
     """Figure 13. The optimum is the proven bound for any paths, with no classes and no scratch."""
-    rivals = {
-        "swan": lambda flows: solve(topology, flows, "swan").satisfied,
-        "cspf": lambda flows: solve(topology, flows, "cspf").satisfied,
-        "cspf, 1 LSP": lambda flows: solve(topology, flows, "cspf", settings={"cspf.lsps": 1}).satisfied,
-    }
-    best = [admissible(flows, lambda f: solve(topology, one_class(f)).upper_bound) for flows in workloads]
-    for name, share in rivals.items():
-        ratios = [admissible(flows, share) / most for flows, most in zip(workloads, best, strict=True)]
-        over = [share(scaled(flows, 1.5 * most)) for flows, most in zip(workloads, best, strict=True)]
+    _admit([(topology, flows) for flows in workloads])
+
+
+def provisioned(topology: Topology, workloads: list[Flows]) -> None:
+    """The same on links sized for their peak under shortest paths (§6.1), with a demand not seen then."""
+    cases = []
+    for flows in workloads:
+        roomy = replace(topology, capacity=np.full(topology.link_count, 100 * flows.mbps.sum()))
+        loads = [
+            solve(roomy, drifted(topology, flows, seed), "shortest").link_load() for seed in range(1, 11)
+        ]
+        peak = np.max(loads, axis=0)
+        unit = peak.max() / 10  # links come in whole units
+        cases.append((replace(topology, capacity=unit * (1 + peak // unit)), drifted(topology, flows, 0)))
+    _admit(cases)
+
+
+def _admit(cases: list[tuple[Topology, Flows]]) -> None:
+    best = [admissible(flows, partial(_bound, topology)) for topology, flows in cases]
+    for scheme, lsps in [("swan", 4), ("cspf", 4), ("cspf", 1)]:
+        ratios, over = [], []
+        for (topology, flows), most in zip(cases, best, strict=True):
+            share = partial(_satisfied, topology, scheme, lsps)
+            ratios.append(admissible(flows, share) / most)
+            over.append(share(scaled(flows, 1.5 * most)))
+        name = f"cspf, {lsps} LSPs" if scheme == "cspf" else scheme
         print(f"{name:12} admits {spread(ratios)} of the optimum; carries {spread(over)} of 1.5 times that")
+
+
+def _bound(topology: Topology, flows: Flows) -> float:
+    return solve(topology, one_class(flows)).upper_bound
+
+
+def _satisfied(topology: Topology, scheme: str, lsps: int, flows: Flows) -> float:
+    return solve(topology, flows, scheme, settings={"cspf.lsps": lsps}).satisfied
 
 
 def fairness(topology: Topology, workloads: list[Flows]) -> None:
@@ -201,7 +227,7 @@ def lab(*_) -> None:
             print(f"trading places in {stages} stages lost {lost} datagrams")
 
 
-CASES = {case.__name__: case for case in (carried, fairness, updates, rules, speed, lab)}
+CASES = {case.__name__: case for case in (carried, provisioned, fairness, updates, rules, speed, lab)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
