@@ -17,8 +17,8 @@ def command(file: ConfigArgument = DEFAULT_CONFIG, as_json: JsonOption = False) 
 
         findings = list(examine(config))
     if not config:
-        remedy = "write one, or name yours, to have the device checked too"
-        findings.append(Finding("config", "warning", f"there is no {file}", remedy))
+        advice = "write one, or name yours, to have the device checked too"
+        findings.append(Finding("config", "warning", f"there is no {file}", advice))
     ok = all(finding.level != "failed" for finding in findings)
     if as_json:
         print_json({"ok": ok, "checks": [finding._asdict() for finding in findings]})

@@ -81,7 +81,6 @@ def mount_bpffs(folder: Path) -> None:
 class Outcome(NamedTuple):
     verdict: int
     packet: bytes
-    nanoseconds: int
 
 
 def run_on_packet(program: int, packet: bytes, context: bytes = b"", times: int = 1) -> Outcome:
@@ -92,5 +91,5 @@ def run_on_packet(program: int, packet: bytes, context: bytes = b"", times: int 
         "IiIIQQIIIIQ", program, 0, *sizes, given, result, times, 0, len(context), 0, skb if context else 0
     )
     bpf_with(Command.PROG_TEST_RUN, packed)
-    verdict, size, nanoseconds = struct.unpack_from("=4xi4xI20xI", packed)
-    return Outcome(verdict, result.raw[:size], nanoseconds)
+    verdict, size = struct.unpack_from("=4xi4xI", packed)
+    return Outcome(verdict, result.raw[:size])

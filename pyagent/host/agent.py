@@ -55,8 +55,6 @@ class Host:
         if (self.instances, own_addresses) != self._written:
             self.plane.set_instances(self.instances, own_addresses)
             self._written = (self.instances, own_addresses)
-        if self.pins.other_layouts() and not self.plane.active().version:
-            return  # another release's programs keep their paths until ours have some
         self.identity = self.identity or self._attach_identity()
         self._attachments.follow_cgroups(self._needing_cgroup_hook(own_addresses))
         self._attachments.follow_devices(self._netlink, self.config.device, self.instances)
@@ -102,6 +100,8 @@ def run(
 ) -> None:
     with ExitStack() as cleanup:
         host = Host(config, cleanup)
+        if host.pins.other_layouts() and not _pull_first_paths(host, database, stop):
+            return
         sync = HostSync(
             database,
             config.host,
@@ -122,6 +122,25 @@ def run(
         host.plane.beat(sync.version, None)
         ready()
         _serve(_Chores(path, host), sync, stop, min(_LONGEST_TICK, config.report_seconds))
+
+
+def _pull_first_paths(host: Host, database: Address, stop: threading.Event) -> bool:
+    """Another release's programs keep steering, and its last report stands, until ours have paths."""
+    sync, told = HostSync(database, host.config.host, host.measure, host.plane.install), None
+    while True:
+        trouble = "the database has none for this host"
+        try:
+            sync.poll()
+        except (MegateError, OSError) as error:
+            trouble = str(error)
+        if host.plane.active().version:
+            return True
+        message = f"another release's programs steer until this one has paths: {trouble}"
+        if message != told:
+            log.warning("%s", told := message)
+        host.plane.beat(0, message)
+        if stop.wait(_LONGEST_TICK):
+            return False
 
 
 def _serve(chores: "_Chores", sync: HostSync, stop: threading.Event, tick: float) -> None:

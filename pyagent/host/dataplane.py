@@ -47,7 +47,9 @@ class DataPlane:
 
     def set_instances(self, instances: Sequence[Present], host_addresses: Collection[bytes]) -> None:
         """An address identifies an instance only if no other instance, nor the host itself, has it."""
-        cgroups, interfaces, addresses, records = {}, {}, {}, {}
+        cgroups: dict[bytes, bytes] = {}
+        interfaces: dict[bytes, bytes] = {}
+        addresses, records = {}, {}
         for instance in instances:
             record = layout.INSTANCE.pack(instance.id, instance.vni, DSCP_OF_CLASS[instance.qos])
             records[record[:12]] = record  # by id and VNI

@@ -116,7 +116,8 @@ def _last_wildcard(pattern: str, text: str) -> str:
     before, _, after = pattern.rpartition("*")
     start, (end, *below) = before.rpartition("/")[2], after.split("/")
     part = text.split("/")[max(-1 - len(below), -1 - text.count("/"))]
-    return part.removeprefix(start).removesuffix(end)
+    matched = part.removeprefix(start).removesuffix(end)
+    return matched if matched.isprintable() else ascii(matched)[1:-1]  # a tenant may have chosen any bytes
 
 
 def _addresses_in(cgroup: Path) -> tuple[bytes, ...]:

@@ -47,8 +47,6 @@ def _problems(config: HostConfig, pins: Pins, plane: DataPlane) -> Iterator[str]
         yield "the agent does not respond"
     elif heartbeat.error:
         yield heartbeat.error
-    if pins.other_layouts():
-        yield "another release's programs steer until this one has paths"
     try:
         with IPRoute() as netlink:
             if not is_attached(netlink, device_index(config.device)):

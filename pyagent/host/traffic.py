@@ -60,8 +60,8 @@ class Meter:
         crowded = len(now.flows) >= 0.9 * self._traffic.shape.max_entries
         idle = now.last_active < now.at - (0 if crowded else seconds)
         self._traffic.delete(now.flows[idle].tobytes())
-        kept = (column[~idle] for column in (now.flows, now.bytes, now.packets, now.mbps, now.last_active))
-        self.latest = Reading(now.at, *kept)
+        columns: list[NDArray[Any]] = [now.flows, now.bytes, now.packets, now.mbps, now.last_active]
+        self.latest = Reading(now.at, *(column[~idle] for column in columns))
 
     def _totals(self) -> Reading:
         keys, values = self._traffic.read()

@@ -45,16 +45,26 @@ class Deployment:
         self.settings = rig.settings(rig.declare("web", A4, qos=1), **timing | settings)
         self.config = rig.write(self.settings)
 
-    def start(self, command=None):
-        command = [*as_in_the_unit(), *(command or [program("megate-agent")]), "run", self.config]
+    def start(self):
+        self.launch(program("megate-agent"))
+        self.wait_until_ready()
+
+    def launch(self, *command):
+        command = [*as_in_the_unit(), *command, "run", self.config]
         with self.a.entered():
             self.agent = self._rig.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
         self._rig.callback(self.agent.kill)
+
+    def wait_until_ready(self):
         assert self.agent.stdout.readline() == "ready\n"
 
     def command(self, verb, *flags):
         with self.a.entered():
             return run("megate-agent", verb, self.config, *flags)
+
+    def status_of(self, release):
+        with self.a.entered():
+            return subprocess.run([*release, "status", self.config], capture_output=True, text=True).stdout
 
     def ask(self, verb):
         return json.loads(self.command(verb, "--json").stdout)

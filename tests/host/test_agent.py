@@ -129,10 +129,11 @@ def test_an_upgrade_to_another_layout_takes_over_only_once_it_has_paths(rig):
     pins = Pins(deployment.settings["pins"])
     with streaming(deployment):
         deployment.agent.terminate()
-        deployment.start(next_release())
-        assert pins.layout.exists()
+        deployment.launch(*next_release())
+        wait_for(lambda: "until this one has paths" in deployment.status_of(next_release()), "it to wait")
         deployment.publish(2, HOPS)
-        wait_for(lambda: not pins.layout.exists(), "the old layout to go")
+        deployment.wait_until_ready()
+        assert not pins.layout.exists()
     deployment.publish(3, [5])
     with deployment.b.capture() as frames:
         deployment.web.call("ping", B4, 2)

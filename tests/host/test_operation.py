@@ -183,6 +183,16 @@ def test_the_example_s_instances_come_and_go(rig):
         assert not any(list(host.plane.maps[name].items()) for name in ("cgroups", "addresses", "owners"))
 
 
+def test_a_cgroup_s_name_stays_text_whatever_its_bytes(bench, module_rig):
+    for name in ("job-größe", "job-\x1b[2J\udcff"):
+        module_rig.cgroup(name)
+    declared = bench.host.config.instances
+    bench.host.change(instances=[module_rig.declare("job-*")])
+    names = {instance.name for instance in bench.host.measure()[0]}
+    bench.host.change(instances=declared)
+    assert names == {"job-größe", r"job-\x1b[2J\udcff"}
+
+
 def test_a_tap_that_is_no_longer_declared_is_released(rig):
     machine = rig.namespace()
     machine.ip("link add eth0 type veth")
