@@ -9,11 +9,10 @@ import numpy as np
 
 from megate.availability import evaluator
 from megate.availability.choices import Choices, Wan
+from megate.availability.covering import ENOUGH, Need, covered_chance
 from megate.availability.demands import Demand, Reserved
 from megate.availability.evaluator import meets
-from megate.model.arrays import Bools, Floats
-
-ENOUGH = 1 - 1e-9  # of a bandwidth, despite rounding
+from megate.model.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Booking:
     def of(cls, wan: Wan, demand: Demand) -> Self:
         """What the demand holds already, on tunnels that still exist."""
         choices, held = wan.choices(demand), {wan.route(each.path): each.mbps for each in demand.reserved}
-        return cls(wan, demand, choices, np.array([held.get(route, 0.0) for route in choices.routes]))
+        return cls(wan, demand, choices, np.array([held.get(route, 0) for route in choices.routes], float))
 
     def holding(self, mbps: Floats) -> Self:
         return type(self)(self.wan, self.demand, self.choices, mbps)
@@ -44,22 +43,14 @@ class Booking:
         load[self.choices.links] = self.mbps @ self.choices.takes
         return load
 
-    @cached_property
-    def usable(self) -> Floats:
-        if not self.demand.unsplit:
-            return self.mbps
-        return np.where(self.mbps >= ENOUGH * self.needed[self.choices.pair], self.mbps, 0.0)
-
-    @cached_property
-    def qualified(self) -> Bools:
-        """The scenarios in which the tunnels that are up hold all that every pair needs."""
-        surviving = (self.choices.up * self.usable) @ self.choices.of_pair
-        return np.asarray((surviving >= ENOUGH * self.needed).all(axis=1))
+    @property
+    def need(self) -> Need:
+        return Need(self.needed, self.demand.unsplit, self.choices.pair, self.choices.up, self.choices.chance)
 
     @cached_property
     def estimate(self) -> float:
         """The availability over the pruned scenarios, which is never above the true one."""
-        return float(self.choices.chance @ self.qualified)
+        return covered_chance(self.need, self.mbps)
 
     @cached_property
     def availability(self) -> float:
@@ -84,8 +75,12 @@ class Booking:
 
     def ways(self, pair: int) -> list[tuple[int, ...]]:
         """The smallest sets of tunnels that hold all that a pair needs."""
-        mbps, needed = self.usable.tolist(), ENOUGH * self.needed[pair]
-        used = np.flatnonzero((self.choices.pair == pair) & (self.usable > 0)).tolist()
-        sets = (chosen for size in range(len(used)) for chosen in combinations(used, size + 1))
+        mbps, needed = self.mbps.tolist(), ENOUGH * self.needed[pair]
+        used = np.flatnonzero((self.choices.pair == pair) & (self.mbps > 0)).tolist()
+        sets = (
+            chosen
+            for size in range(1 if self.demand.unsplit else len(used))
+            for chosen in combinations(used, size + 1)
+        )
         held = ((chosen, [mbps[tunnel] for tunnel in chosen]) for chosen in sets)
         return [chosen for chosen, each in held if sum(each) >= needed > sum(each) - min(each)]

@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 from megate.availability import evaluator
 from megate.availability.admission import Book, Decision
-from megate.availability.booking import ENOUGH, Booking
+from megate.availability.booking import Booking
+from megate.availability.covering import ENOUGH
 from megate.availability.demands import Demand
 from megate.model import NO_PATH
 from megate.model.arrays import Floats, Ints, sum_by

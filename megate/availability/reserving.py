@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from megate.availability.booking import ENOUGH, Booking
+from megate.availability.booking import Booking
+from megate.availability.covering import ENOUGH, cover_more
 from megate.availability.evaluator import ROUNDING, meets
 from megate.jit import kernel
-from megate.model.arrays import Bools, Floats, Ints
-
-_MOST_TOP_UPS = 200
+from megate.model.arrays import Floats, Ints
 
 
 def reserve(asking: Booking, room: Floats, price: Floats, best_offer: bool = False) -> Booking:
@@ -26,18 +25,11 @@ def reserve(asking: Booking, room: Floats, price: Floats, best_offer: bool = Fal
 
 def cover(booking: Booking, room: Floats, best_offer: bool = False) -> Booking:
     """Add from `room` to a reservation, for the likeliest scenarios first, until it meets its target."""
-    choices, target, room = booking.choices, booking.demand.target, room[booking.choices.links]
-    within_reach = float(choices.chance.sum())
-    for scenario in np.flatnonzero(~booking.qualified)[:_MOST_TOP_UPS]:
-        if meets(booking.estimate, target) or not (best_offer or meets(within_reach, target)):
-            break
-        if booking.qualified[scenario]:
-            continue
-        if (more := _top_up(booking, choices.up[scenario], room)) is None:
-            within_reach -= choices.chance[scenario]
-        else:
-            booking, room = booking.holding(booking.mbps + more), room - more @ choices.takes
-    return booking
+    choices, target = booking.choices, booking.demand.target - ROUNDING
+    own = room[choices.links]
+    return booking.holding(
+        cover_more(booking.need, booking.mbps, choices.takes, choices.risk, own, target, best_offer)
+    )
 
 
 def trimmed(booking: Booking) -> Booking:
@@ -80,24 +72,3 @@ def _take_best(
         for at, link in enumerate(links):
             room[link] = max(room[link] - mbps * load[best, at], 0.0)
     return best
-
-
-def _top_up(booking: Booking, up: Bools, room: Floats) -> Floats | None:
-    """What to add so that these tunnels hold the demand: on one if it has room, else on the safest."""
-    choices, more, room = booking.choices, np.zeros(len(up)), room.copy()
-    for pair, needed in enumerate(booking.needed):
-        open_ = up & (choices.pair == pair)
-        short = needed - booking.usable[open_].sum()
-        while short > (1 - ENOUGH) * needed:
-            width = np.where(choices.takes > 0, room, np.inf).min(axis=1, initial=np.inf)
-            wanted = needed - booking.mbps if booking.demand.unsplit else np.full(len(up), short)
-            usable = open_ & (width >= ENOUGH * wanted)
-            if not (usable.any() or booking.demand.unsplit):
-                usable = open_ & (width > (1 - ENOUGH) * needed)
-            if not usable.any():
-                return None
-            tunnel = np.argmin(np.where(usable, choices.risk, np.inf))
-            more[tunnel], open_[tunnel] = min(wanted[tunnel], width[tunnel]), False
-            room -= more[tunnel] * choices.takes[tunnel]
-            short = 0.0 if booking.demand.unsplit else short - more[tunnel]
-    return more
