@@ -95,7 +95,7 @@ def _admit(cases: list[tuple[Topology, Flows]]) -> None:
             share = partial(_satisfied, topology, scheme, lsps)
             ratios.append(admissible(flows, share) / most)
             over.append(share(scaled(flows, 1.5 * most)))
-        name = f"cspf, {lsps} LSPs" if scheme == "cspf" else scheme
+        name = f"cspf.lsps={lsps}" if scheme == "cspf" else scheme
         print(f"{name:12} admits {spread(ratios)} of the optimum; carries {spread(over)} of 1.5 times that")
 
 

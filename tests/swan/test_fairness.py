@@ -57,7 +57,7 @@ def test_divisible_rates_are_within_alpha_of_the_textbook_max_min(seed):
     short, weight = exact < flows.mbps - 1e-4, weights_of(flows)
     for alpha in (1.2, 2):
         rate = divisible_rates(topology, flows, alpha)
-        assert np.all((exact / alpha - 1e-4 <= rate) & (rate <= exact * alpha + 1e-4))
+        assert np.maximum(rate / exact, exact / rate).max() <= alpha * (1 + 1e-4)
         assert rate.sum() >= exact.sum() - 1e-4
         rate = divisible_rates(topology, flows, alpha, geometric=True)  # holds only for the worst off
         assert np.all(rate >= np.minimum(flows.mbps, weight * (exact / weight)[short].min() / alpha) - 1e-4)

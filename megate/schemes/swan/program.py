@@ -22,6 +22,7 @@ from megate.tunnels.merge import extended
 _EPSILON = 1e-3  # of the heaviest tunnel's gain
 _FAINT_EPSILON = 1e-5
 _DUAL, _PRIMAL = 1, 4  # simplex strategies
+_DEVEX = 1  # steepest edge saves few iterations here, and each costs far more
 _TOLERANCE = 1e-6  # ten times that of HiGHS
 
 
@@ -43,6 +44,7 @@ class FlowProgram:
         self.on_tunnel = np.zeros(len(self.tunnels.paths))
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self._tunnel_of_column = np.zeros(0, np.int64)
 
@@ -86,18 +88,17 @@ class FlowProgram:
         for method in chain([_DUAL], repeat(_PRIMAL)):
             pair_dual = self._solve(method)
             carried = sum_by(self.tunnels.pair_of_path, self.on_tunnel, len(most))
-            if self.reaches(carried, most).all() or not self._add_better_paths(pair_dual):
+            short = not self.reaches(carried, most).all()
+            if not (self._add_listed(pair_dual, short) or (short and self._add_better_paths(pair_dual))):
                 break
         return carried
 
     def _load(self, on_best: Floats) -> None:
-        """Solving with the best tunnels alone takes no time, and leaves a good basis for the rest."""
+        """Most pairs never need more than their best tunnel, so the others join when prices ask for them."""
         limits = np.concatenate([self.capacity, on_best]) / self.unit
         self._highs.addRows(len(limits), np.zeros(len(limits)), limits, 0, [], [], [])
-        best = self.best_tunnels()
-        self._add_columns(best)
+        self._add_columns(self.best_tunnels())
         self._solve(_DUAL)
-        self._add_columns(np.setdiff1d(np.flatnonzero(~self.is_closed()), best))
 
     def _gain(self, paths: Paths) -> Floats:
         return 1 - self._epsilon * paths.total(self._link_weight)
@@ -113,6 +114,18 @@ class FlowProgram:
         entries = columns.nnz, columns.indptr[:-1], columns.indices, columns.data
         self._highs.addCols(count, self._gain(paths), *bounds, *entries)
         self._tunnel_of_column = np.append(self._tunnel_of_column, chosen)
+
+    def _add_listed(self, pair_dual: Floats, short: bool) -> bool:
+        """Give a column to each tunnel that would carry more or, if that is preferred, be lighter."""
+        for_weight = self._epsilon == _EPSILON
+        if not (short or for_weight):
+            return False
+        paths = self.tunnels.paths
+        gain = self._gain(paths) - paths.total(self._link_price) - pair_dual[self.tunnels.pair_of_path]
+        gain[self._tunnel_of_column] = 0
+        chosen = np.flatnonzero(gain > (_TOLERANCE if for_weight else 10 * _FAINT_EPSILON))
+        self._add_columns(chosen)
+        return len(chosen) > 0
 
     def _add_better_paths(self, pair_dual: Floats) -> bool:
         if not self._finder:
