@@ -100,6 +100,8 @@ class Trace(NamedTuple):
 
     @property
     def verdict(self) -> str:
+        if not self.planned:
+            return "NO PATH IN THE PLAN"
         if self.strays:
             return "MISMATCH"
         return "as planned" if self.journeys.arrived else "NOTHING ARRIVED"

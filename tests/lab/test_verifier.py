@@ -69,6 +69,8 @@ def test_a_packet_lost_on_its_path_is_no_stray_but_one_lost_elsewhere_is():
 
 def test_nothing_arriving_fails():
     assert not trace("ABD").ok
+    cut_off = trace("", sightings(1, "A", arrives=False))
+    assert (cut_off.ok, cut_off.verdict) == (False, "NO PATH IN THE PLAN")
     stuck = trace("ABD", sightings(1, "ABD", arrives=False))
     assert (stuck.ok, stuck.observed, stuck.verdict) == (False, list("ABD"), "NOTHING ARRIVED")
 
