@@ -72,9 +72,9 @@ def serve(start: StartDataPlane, sites: Sequence[Site], status: Path | None, db:
     """Route until SIGTERM or SIGINT. SIGHUP reads the routes again."""
     signals = _signal_socket()
     with _link_reports(db) as report, start(sites) as plane, selectors.DefaultSelector() as selector:
-        for source in (signals, *sites):
-            selector.register(source, selectors.EVENT_READ)
+        selector.register(signals, selectors.EVENT_READ)
         for site in sites:
+            selector.register(site, selectors.EVENT_READ)
             kernel.prepare(site, plane.forwards_in_kernel)
             kernel.install_routes(site)
             report(site)

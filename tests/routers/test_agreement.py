@@ -106,6 +106,13 @@ def test_priority_tags_do_not_smuggle_a_route_past_an_untrusted_port(router, cou
     assert router.exchange("guest", packet(vectors.GOOD), tags=bytes.fromhex("81000000") * count) == []
 
 
+def test_a_priority_tag_on_a_trusted_port(router, request):
+    expected = [leaving("east", VECTORS["middle hop"].received)]
+    if request.node.callspec.params["router"] == "p4":
+        expected = []  # it reads untagged frames only
+    assert router.exchange("west", packet(vectors.GOOD), len(expected), tags=b"\x81\0\0\0") == expected
+
+
 @pytest.mark.parametrize("header", [vectors.GOOD, b""], ids=["source route", "plain"])
 def test_the_sender_hears_that_the_ttl_ran_out(router, header):
     sent = packet(header, ttl=1, udp_checksum=0xE1E1)

@@ -1,10 +1,15 @@
 """The P4 router's table entries, made from a topology."""
 
 import re
+import subprocess
+from contextlib import closing
 
+from emulator.routers.bmv2 import compiled_program
 from emulator.routers.p4_entries import entries_from_topology
 from megate.model import Topology
 from pyagent.router.service import OUTCOMES
+from pyagent.router.site import inside
+from tests.routers.rig import ENDS_WITH_US, Namespace, require_router, wait_for
 from tests.support import ROOT, run
 
 
@@ -25,6 +30,22 @@ def test_a_site_in_a_triangle():
 
 def test_the_command_prints_a_route_to_every_site():
     assert run("megate-lab", "entries", "b4", "3").stdout.count("table_add routes") == 12
+
+
+def test_a_switch_takes_every_entry():
+    require_router("p4")
+    entries = run("megate-lab", "entries", "b4", "3").stdout
+    with closing(Namespace()) as namespace:
+        with inside(namespace.path):
+            switch = subprocess.Popen([*ENDS_WITH_US, "simple_switch", compiled_program()])
+        with switch:
+            try:
+                wait_for(lambda: namespace.run("ss", "-Hltn"), "the switch to listen")
+                answers = namespace.run("simple_switch_CLI", input=entries)
+            finally:
+                switch.kill()
+    assert answers.count("Entry has been added") == entries.count("table_add")
+    assert not re.search("Error|Invalid", answers)
 
 
 def test_the_program_numbers_its_counters_as_the_agent_does():
