@@ -1,5 +1,6 @@
 """The right to publish, which one controller holds at a time."""
 
+import logging
 import os
 import secrets
 import socket
@@ -13,6 +14,8 @@ from megate.database.address import Address
 from megate.database.client import Client, DatabaseError
 from megate.database.records import Status
 from megate.errors import MegateError
+
+log = logging.getLogger(__name__)
 
 _TAKE = """
 local holder = redis.call('GET', KEYS[1])
@@ -52,7 +55,7 @@ class Lease:
         self.holder = f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(4)}"
         self.held = False
         self.terms = 0  # how often it was taken anew
-        self._ends = 0.0
+        self._ends, self._error = 0.0, ""
         self._client = Client(database, timeout=2.0)
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
@@ -104,8 +107,12 @@ class Lease:
         take = ("EVAL", _TAKE, 1, keys.LEASE, self.holder, round(self.seconds * 1000))
         try:
             [outcome] = self._client.run(keys.CONTROL, take)
-        except DatabaseError:  # the main loop meets the same error and reports it
+        except DatabaseError as error:
+            if str(error) != self._error:
+                log.warning("cannot take or renew the lease: %s", error)
+            self._error = str(error)
             self.held &= asked < self._ends
         else:
+            self._error = ""
             self.terms += outcome == _TAKEN
             self.held, self._ends = outcome in (_RENEWED, _TAKEN), asked + self.seconds

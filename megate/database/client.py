@@ -26,6 +26,7 @@ Command = tuple[str | bytes | int, ...]
 _pack: Callable[[Any], bytes] = hiredis.pack_command  # its own annotation allows one-word commands only
 _MOST_REDIRECTIONS = 5
 _LONGEST_SOCKET_PATH = 107
+_NODE_TROUBLES = ("CLUSTERDOWN", "LOADING")  # one node's view; the others may be serving
 
 
 class DatabaseError(MegateError):
@@ -110,7 +111,11 @@ class Client:
         try:
             if node not in self._open:
                 self._open[node] = Connection(self.address, node, self.timeout)
-            return self._open[node].exchange(commands)
+            replies = self._open[node].exchange(commands)
+            first = replies[0] if replies else None
+            if isinstance(first, hiredis.ReplyError) and str(first).startswith(_NODE_TROUBLES):
+                raise ConnectionError(first)
+            return replies
         except (OSError, hiredis.ProtocolError) as error:
             if node in self._open:
                 self._open.pop(node).socket.close()

@@ -1,9 +1,9 @@
 """Logins, TLS, and records that a controller must refuse."""
 
 import math
+import pickle
+import random
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,8 +15,9 @@ from megate.database.address import find_database, parse_url
 from megate.database.client import Client, DatabaseError
 from megate.database.hosts import Instance, pack_report
 from pyagent.sync import LinkReporter
+from tests.control.cluster import SecureRedis
 from tests.control.rig import VIA_B, VIA_C, VNI, wait_for, write_config
-from tests.support import require, run
+from tests.support import run
 
 H1, H2 = keys.HostKeys.of("h1"), keys.HostKeys.of("h2")
 
@@ -77,6 +78,9 @@ def test_a_login_reaches_its_own_keys_and_nothing_else(rig, database, port, clie
     with pytest.raises(DatabaseError, match="login refused") as refusal:
         host.sync.poll()
     assert login.password not in str(refusal.value)
+    assert run("megate", "db", "revoke", "--router", "12", "--db", rig.folder / "db").returncode == 0
+    with Client(router) as revoked, pytest.raises(DatabaseError, match="login refused"):
+        revoked.run("", ("PUBLISH", keys.EVENTS, "links"))
 
 
 def test_a_host_cannot_claim_another_hosts_endpoint(rig, database, client):
@@ -98,7 +102,7 @@ def report_with(qos=2, mbps=1.0, weight=1.0, **fields):
 
 
 BAD_REPORTS = [
-    ("malformed", b"\x80\x04not a record"),
+    ("malformed", pickle.dumps({"format": 1})),
     ("malformed", report_with()[:-3]),
     ("malformed", report_with(demand=b"x")),
     ("malformed", report_with(names="a\0b\0")),
@@ -133,30 +137,31 @@ def test_a_bad_record_is_refused_and_counted_and_stops_nothing_else(rig, databas
         assert queries.published(client, "h2").routes == []
 
 
-def test_the_loop_runs_over_tls_with_redis(rig, port):
-    # Debian's redis-server package is a service and a link to this file, which is the server itself.
-    redis = shutil.which("redis-server") or shutil.which("redis-check-rdb")
-    require(redis and shutil.which("openssl"), "redis-tools and openssl")
-    (rig.folder / "redis-server").symlink_to(redis)
-    cert, key = rig.folder / "cert.pem", rig.folder / "key.pem"
-    request = [
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "ec",
-        "-pkeyopt",
-        "ec_paramgen_curve:P-256",
-        "-nodes",
-        "-subj",
-        "/CN=db",
-    ]
-    names = ["-addext", "subjectAltName=IP:127.0.0.1"]
-    subprocess.run([*request, *names, "-out", cert, "-keyout", key], check=True, capture_output=True)
-    tls = ["--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert]
-    rig.process(rig.folder / "redis-server", "--bind", "127.0.0.1", "--port", 0, *tls, cwd=rig.folder)
+def test_no_report_keeps_another_host_from_its_plan(rig, database, client):
+    """Tables that are well formed, with repeated rows and values at the ends of their ranges."""
+    controller, host = rig.controller(database, "fast", senders=2), rig.host(database, "h1")
+    pick, planned = random.Random(1).choice, 0
+    addresses = [records.pack_address(text) for text in ("10.9.0.1", "10.9.0.1", "fd00::", "10.0.2.1", "::")]
+    for turn in range(40):
+        instances = [(pick([0, 1, 2**64 - 1]), VNI, pick([2, 3]), pick([1e-45, 1, 3e38])) for _ in range(3)]
+        demand = [(pick(range(3)), pick(addresses), pick([0, 1e-45, 50, 1e7])) for _ in range(pick(range(9)))]
+        report = records.Report(
+            names="\0\0\0",
+            instances=b"".join(records.INSTANCE_ROW.pack(*row) for row in instances),
+            addresses=records.ADDRESS_ROW.pack(pick(range(4)), pick(addresses)),
+            demand=b"".join(records.DEMAND_ROW.pack(*row) for row in demand),
+        )
+        client.run("", ("SET", H2.report, records.encode(report), "PX", keys.LIFETIME_MS))
+        controller.turn(host.send(f"vm{turn}", 1, qos=1))
+        assert (host.hops(f"vm{turn}"), host.route(f"vm{turn}").refused) == (VIA_B, False)
+        planned += len(queries.published(client, "h2").routes)
+    assert planned > 20
 
-    url = f"rediss://127.0.0.1:{port}?ssl_ca_certs={cert}&ssl_certfile={cert}&ssl_keyfile={key}"
+
+def test_the_loop_runs_over_tls_with_redis(rig, port):
+    redis = SecureRedis(rig)
+    rig.process(redis.binary, "--bind", "127.0.0.1", *redis.flags(port), cwd=rig.folder)
+    url = f"rediss://127.0.0.1:{port}{redis.query}"
     client = rig.enter_context(Client(parse_url(url), 30))
     wait_for(lambda: client.run("", ("PING",)), "the server")
     login = parse_url(access.new_login(client.address, access.host_user("h1")).url_with_password())
@@ -167,6 +172,6 @@ def test_the_loop_runs_over_tls_with_redis(rig, port):
     write_config(rig.folder, drained=["B:D"])
     wait_for(lambda: controller.turn() and host.hops("a") == VIA_C, "the next plan")
 
-    for distrusted in (url.replace(f"ssl_ca_certs={cert}&", ""), url.replace("127.0.0.1", "localhost")):
+    for distrusted in (re.sub("ssl_ca_certs=.*?&", "", url), url.replace("127.0.0.1", "localhost")):
         with pytest.raises(DatabaseError, match="certificate verify failed"):
             Client(parse_url(distrusted)).run("", ("PING",))

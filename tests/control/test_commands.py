@@ -2,7 +2,10 @@
 
 import json
 import os
+import re
+import shutil
 import signal
+import subprocess
 import urllib.request
 from pathlib import Path
 
@@ -14,7 +17,7 @@ from megate.database import keys
 from megate.database.address import find_database
 from megate.errors import InputError
 from tests.control.rig import VIA_B, VIA_C, free_ports, wait_for, write_config
-from tests.support import run
+from tests.support import ROOT, program, require, run
 
 
 def megate(rig, *arguments):
@@ -192,3 +195,14 @@ def test_bad_usage(tmp_path, arguments, message):
     done = run("megate", *arguments, cwd=tmp_path)
     assert (done.returncode, message in done.stderr, "hunter2" in done.stderr) == (2, True, False)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("unit", ["megate-controller.service", "megate-db.service"])
+def test_systemd_accepts_the_unit_and_the_command_its_flags(tmp_path, unit):
+    require(shutil.which("systemd-analyze"), "systemd", from_setup=False)
+    text = (ROOT / "deploy" / unit).read_text().replace("/opt/megate/bin/megate", program("megate"))
+    (tmp_path / unit).write_text(text)
+    checked = subprocess.run(["systemd-analyze", "verify", tmp_path / unit], capture_output=True, text=True)
+    assert (checked.returncode, unit in checked.stderr) == (0, False), checked.stderr
+    words = re.search("^ExecStart=(.*)", text, re.MULTILINE)[1].split()[1:]
+    assert run("megate", *words, "--help").returncode == 0

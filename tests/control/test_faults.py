@@ -1,71 +1,23 @@
 """Real controllers and servers are killed, paused and cut off while hosts keep pulling."""
 
-import re
 import shutil
 import signal
 import time
 from dataclasses import replace
-from itertools import pairwise
 
 import pytest
 
+from megate.control.lease import Lease
 from megate.control.status import read_health
 from megate.database import keys, queries
 from megate.database.address import find_database
 from megate.database.client import Client
-from megate.database.records import LinkState, encode
+from megate.database.embedded import serving
 from pyagent.sync import LinkReporter
 from pyagent.sync.schedule import Schedule
-from tests.control.cluster import Cluster
+from tests.control.fleet import SENDERS, Fleet, configure, start_controller
 from tests.control.rig import GROUP_WRITE, NUMBERS, VIA_B, VIA_C, Relay, wait_for, write_config
 from tests.support import run
-
-SENDERS = [f"h{n}" for n in range(1, 13)]
-
-
-class Fleet:
-    """Hosts whose paths all go through B, or all through C while B:D is drained or down."""
-
-    def __init__(self, rig, database_of):
-        self.rig = rig
-        self.hosts = [
-            rig.host(database_of(name), name).send("a", 1, 1).send("b", 1, 1).start() for name in SENDERS
-        ]
-
-    def converge(self, hops, database, above=0):
-        def done():
-            with Client(database) as client:
-                health = read_health(client)
-            on_it = all(
-                h.hops("a") == h.hops("b") == hops and h.sync.version == health.version for h in self.hosts
-            )
-            return on_it and health.version > above and not health.problems and health.version
-
-        version = wait_for(done, f"every host on {hops}")
-        self.check_history()
-        return version
-
-    def check_history(self):
-        """No host went back, mixed two plans, lost its routes, or read a version otherwise than the rest."""
-        meaning = {}
-        for host in self.hosts:
-            for earlier, later in pairwise(host.installs):
-                assert earlier.version < later.version
-                assert len(earlier.routes) <= len(later.routes)
-            for paths in host.installs:
-                defaults = [
-                    path for path in paths.defaults if path.qos == 1 and path.hops[-1] == NUMBERS["D"]
-                ]
-                [hops] = {path.hops for path in (*paths.routes, *defaults)}
-                assert meaning.setdefault(paths.version, hops) == hops
-
-
-def configure(rig, **changes):
-    return write_config(rig.folder, len(SENDERS), lease_seconds=1, **changes)
-
-
-def start_controller(rig, db):
-    return rig.megate("controller", rig.folder / "controller.json", "--scheme", "megate", "--db", db)
 
 
 @pytest.fixture
@@ -217,34 +169,8 @@ def test_hosts_ahead_of_an_empty_database_and_of_its_clock_are_overtaken(rig, da
     assert host.hops("a") == VIA_B
 
 
-def test_a_cluster_spreads_polls_and_survives_resharding_and_the_loss_of_a_shard(rig):
-    cluster, config = Cluster(rig), configure(rig)
-    assert (
-        run("megate", "db", "grant", config, "--db", cluster.url.split(",")[0], "-o", rig.folder).returncode
-        == 0
-    )
-    fleet = Fleet(rig, lambda name: find_database(str(rig.folder / f"hosts/{name}.url")))
-    wait_for(lambda: all(host.sync.counters["polls"] for host in fleet.hosts), "polls")
-    for node in cluster.primaries():
-        assert re.search(rb"cmdstat_getrange:calls=[1-9]", cluster.ask(node, "INFO", "commandstats"))
-
-    slot, source = cluster.home_of("{moving}")
-    target = next(node for node in cluster.primaries() if node != source)
-    cluster.ask(target, "CLUSTER", "SETSLOT", slot, "IMPORTING", cluster.id_of(source))
-    cluster.ask(source, "CLUSTER", "SETSLOT", slot, "MIGRATING", cluster.id_of(target))
-    assert cluster.client.run("moving", ("SET", "{moving}", "x"), ("GET", "{moving}")) == [b"OK", b"x"]
-    assert cluster.ask(target, "CLUSTER", "COUNTKEYSINSLOT", slot) == 1
-
-    start_controller(rig, cluster.url)
-    database = cluster.client.address
-    version = fleet.converge(VIA_B, database)
-    cluster.kill(cluster.home_of(keys.LEASE)[1])
-    down = (
-        "SET",
-        keys.link_state(NUMBERS["B"]),
-        encode(LinkState(up={NUMBERS["D"]: False})),
-        "PX",
-        keys.LIFETIME_MS,
-    )
-    wait_for(lambda: cluster.client.run(keys.LINKS, down), "the cluster to take writes")
-    fleet.converge(VIA_C, database, above=version)
+def test_a_leader_that_cannot_renew_stops_saying_that_it_leads(rig):
+    with serving(rig.folder / "db") as server:
+        lease = rig.enter_context(Lease(server.address, 0.2))
+        wait_for(lambda: lease.held, "the lease")
+    wait_for(lambda: not lease.held, "the lease to run out")

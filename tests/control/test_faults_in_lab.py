@@ -33,6 +33,7 @@ class Flow:
     def __init__(self, lab):
         self.lab, self.transfer = lab, lab.send("a", "d", mbps=0.05, size=100)
         self.database = find_database(lab.db_url)
+        self.version, self.path = 0, None
         self.drain([])
         self.converge("ABD")
 
@@ -50,9 +51,17 @@ class Flow:
             with Client(self.database) as client:
                 health = read_health(client)
             drained = bool(health.links_down) == (path == "ACD")
-            return drained and health.hosts_on_version == 2 and health.flows and not health.problems
+            return (
+                drained
+                and health.hosts_on_version == 2
+                and health.flows
+                and not health.problems
+                and health.version
+            )
 
-        wait_for(all_on_the_version, "both hosts on the version")
+        version = wait_for(all_on_the_version, "both hosts on the version")
+        assert (version > self.version) if path != self.path else (version >= self.version)
+        self.version, self.path = version, path
         wait_for(lambda: self.lab.planned("a", "d") == list(path), "the sender's report and its plan")
         self.follows(path)
 
