@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import urllib.request
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,8 +24,9 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
+import redis
 
-from megate.database import access, queries
+from megate.database import access, keys, queries
 from megate.database.client import Client
 from megate.database.embedded import serving
 from megate.database.hosts import Instance
@@ -35,7 +37,7 @@ from pyagent.sync import HostSync, LinkReporter
 
 WINDOW = 10
 PERIOD = 30
-WORKERS = 2
+WORKERS = 8  # each waits for its replies, and a real fleet has many polls in flight
 POLLS = 20_000
 FIRST_ADDRESS = int(IPv4Address("10.0.0.0"))
 
@@ -110,12 +112,12 @@ def simulate(fleet, logins, share, pipe):
     pipe.send("reported")
     queue, adopted = sorted((agent.next_due, at) for at, agent in enumerate(agents)), {}
     while not pipe.poll(max(0, queue[0][0] - time.monotonic())):
-        while queue[0][0] <= (now := time.monotonic()):
+        while queue[0][0] <= time.monotonic():
             agent = agents[queue[0][1]]
             before = agent.version
             agent.serve(0)
             if agent.version != before:
-                adopted.setdefault(agent.version, []).append(now)
+                adopted.setdefault(agent.version, []).append((time.monotonic(), queue[0][0]))
             heapq.heapreplace(queue, (agent.next_due, queue[0][1]))
     pipe.recv()
     pipe.send((adopted, sum(agent.counters["errors"] for agent in agents)))
@@ -169,6 +171,20 @@ def compare_polls(client, port, pipes):
     print(f"polls: {ours:,.0f}/s; redis-benchmark: {theirs:,.0f}/s; ratio {ours / theirs:.2f}")
 
 
+def compare_clients(database, name):
+    """A poll by our client, and its two reads by redis-py, each on a new connection."""
+    [(host, port)], own = database.nodes, keys.HostKeys.of(name)
+    general = redis.Redis(host, port, username=database.user, password=database.password)
+
+    def general_poll():
+        general.pipeline(transaction=False).get(keys.version(own.group)).getrange(own.paths, 0, 15).execute()
+        general.connection_pool.disconnect()
+
+    polls = HostSync(database, name, lambda: ([], {}), lambda _: None).poll, general_poll
+    ours, theirs = (timeit.timeit(poll, number=1000) * 1000 for poll in polls)
+    print(f"one poll: {ours:.0f} µs; with redis-py: {theirs:.0f} µs; ratio {ours / theirs:.2f}")
+
+
 def start_hosts(stack, fleet, client, server):
     logins = [access.new_login(server, access.host_user(name)) for name in fleet.names]
     rules = map(access.host_rules, fleet.names)
@@ -193,7 +209,8 @@ def measure(stack, folder, fleet, arguments):
     port, metrics = free_port(), free_port()
     database = stack.enter_context(serving(folder / "db", ("127.0.0.1", port))).address
     client = stack.enter_context(Client(database, 60))
-    pipes = start_hosts(stack, fleet, client, replace(database, nodes=(("127.0.0.1", port),)))
+    over_tcp = replace(database, nodes=(("127.0.0.1", port),))
+    pipes = start_hosts(stack, fleet, client, over_tcp)
     (folder / "controller.json").write_text(json.dumps(fleet.config(arguments.topology)))
     command = [Path(sys.executable).with_name("megate"), "controller", folder / "controller.json"]
     flags = ["--db", folder / "db", "--metrics", f"127.0.0.1:{metrics}"]
@@ -210,7 +227,10 @@ def measure(stack, folder, fleet, arguments):
     stack.callback(router.close)
     failed = time.monotonic()
     router.update(warm.site_numbers[busiest.src], {warm.site_numbers[busiest.dst]: False})
-    print(f"busiest link down to version out: {next_round(client, metrics, warm.version)[1] - failed:.1f} s")
+    repaired, out, steps = next_round(client, metrics, warm.version)
+    del steps["gather"]  # an event is answered with the flows at hand
+    show_round("round without the busiest link", repaired, steps)
+    print(f"link down to version out: {out - failed:.1f} s")
     peak = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{controller.pid}/status").read_text())[1])
     stored = int(re.search(rb"used_memory:(\d+)", client.run("", ("INFO", "memory"))[0])[1])
     print(f"memory: controller peak {peak * 1024 / 1e9:.2f} GB; database {stored / 1e9:.2f} GB")
@@ -222,9 +242,12 @@ def measure(stack, folder, fleet, arguments):
         pipe.send("stop")
         adopted, failures = pipe.recv()
         times, errors = times + adopted.get(warm.version, []), errors + failures
-    print(f"{len(times):,} hosts on the version {max(times) - published:.1f} s after it was out")
+    done, due = np.array(times).T - published
+    print(f"{len(done):,} hosts on the version {done.max():.2f} s after it was out")
+    print(f"a pull's delay: median {np.median(done - due):.3f} s, worst {max(done - due):.2f} s")
     print(f"failed polls and reports: {errors}")
     compare_polls(client, port, pipes)
+    compare_clients(over_tcp, fleet.names[0])
 
 
 def main():
