@@ -11,7 +11,8 @@ function siteLabels(sites, rank, spots, radius, size) {
   const visible = sites.filter(({ at }) => spots[at].every((value, axis) => value > 0 && value < size[axis]));
   const dots = visible.map(({ at }) => [spots[at][0] - radius, spots[at][1] - radius, 2 * radius, 2 * radius]);
   const focused = visible.some((site) => rank(site) === 1);
-  const [taken, labels] = [[], []];
+  const tools = byId("tools");
+  const [taken, labels] = [[[tools.offsetLeft, tools.offsetTop, tools.offsetWidth, tools.offsetHeight]], []];
   const wanted = visible.filter((site) => rank(site) || !site.junction);
   for (const site of wanted.sort((a, b) => rank(b) - rank(a) || b.traffic - a.traffic).slice(0, MOST_LABELS)) {
     const chosen = rank(site) === 2;

@@ -12,7 +12,7 @@ _CROWD = 50  # sites
 _WIDEST_GAP = 0.07  # of the map
 _PIVOTS = 50
 _ROUNDS = 300
-_MOST_WORK = 3e8  # site pairs × rounds
+_MOST_WORK = 1e8  # site pairs × rounds
 
 
 def layouts(topology: Topology) -> dict[str, Floats]:

@@ -19,7 +19,7 @@ from megate.report.pairs import largest_pairs
 
 _SCRIPTS = ("dom.js", "labels.js", "map.js", "pair.js", "latency.js", "tables.js", "main.js")
 _MOST_DATA_BYTES = 4_500_000  # leaves the page under 5 MB
-_MOST_ROUTES = 250_000  # about what fits, so that the first try is nearly always the last
+_MOST_ROUTES = 250_000  # keeps the browser quick, and nearly always fits at the first try
 
 
 def write_report(plan: Plan, path: str | Path, others: Sequence[Row] = (), offer: Offer = "granted") -> None:
