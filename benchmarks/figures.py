@@ -99,14 +99,14 @@ def measure(row: str, case: Case, limit: float, model: Result) -> Result:
 
 def measure_all(log: Logbook, limit: float) -> Results:
     """A scheme that gives no plan in one case of a series is spared the harder ones."""
-    models = {network: log.result(f"{network} model", partial(teal_model, network)) for network in NETWORKS}
     results: Results = {}
-    for series in (*map(sizes_of, NETWORKS), [sizes_of("deltacom")[0], *FAILURE_CASES]):
+    for series in ([sizes_of("deltacom")[0], *FAILURE_CASES], *map(sizes_of, NETWORKS)):
+        model = log.result(f"{series[0].network} model", partial(teal_model, series[0].network))
         easier: dict[str, Result] = {row: {} for row in ROWS}
         for case in series:
             for row in ROWS:
                 if "error" not in easier[row]:
-                    run = partial(measure, row, case, limit, models[case.network])
+                    run = partial(measure, row, case, limit, model)
                     easier[row] = log.result(f"{row}: {case}", run)
                     print(f"{case!s:<32}{row:<11}{easier[row]}", flush=True)
                 results[row, case] = easier[row]
@@ -160,7 +160,7 @@ def draw(results: Results, file: Path) -> None:
     failed.set(xlabel="% of demand satisfied over 300 s")
     stale.set(xlabel="seconds on stale paths", xscale="log")
     figure.savefig(file, dpi=80)
-    Image.open(file).convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(file, optimize=True)
+    Image.open(file).convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE).save(file, optimize=True)
 
 
 def table_lines(results: Results) -> Iterator[str]:

@@ -38,7 +38,7 @@ def test_training_beats_the_untrained_model_on_unseen_matrices_and_after_a_failu
     assert unseen.satisfied(model, admm=0) > before[0] + 0.03
     assert damaged.satisfied(model, admm=0) > before[1] + 0.02
     best = np.mean([optimum(B4, tunnels, demand) / demand.sum() for [demand] in unseen.matrices])
-    assert unseen.satisfied(model, admm=5) > best - 0.04
+    assert unseen.satisfied(model, admm=5) > max(best - 0.04, unseen.satisfied(untrained(4, 0), admm=5))
 
 
 @settings(max_examples=20)
@@ -114,6 +114,21 @@ def test_a_bad_model_is_refused_with_the_command_that_makes_one(tmp_path, change
         file.write_bytes(change)
     with pytest.raises(InputError, match=f"model.json: .*{message}.*megate train TOPOLOGY FLOWS -o "):
         solve(B4, flows_of(B4, [("0", "1", 1)]), "teal", settings={"teal.model": str(file)})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_model_that_windows_saved_again_is_the_same(tmp_path, encoding):
+    (file := tmp_path / "model.json").write_text(STORED_MODEL.read_text(), encoding, newline="\r\n")
+    assert encode_model(read_model(file, B4, 4), B4) == STORED_MODEL.read_bytes()
+
+
+def test_idle_pairs_do_not_change_the_allocation():
+    examples = Examples.of(B4, [generate(B4, 60, load=3)], find_tunnels(B4), 4)
+    model, [matrix] = read_model(STORED_MODEL, B4, 4), examples.matrices
+    for everything, (graph, busy) in zip(matrix, examples.classes(matrix), strict=True):
+        assert len(busy) < len(everything)
+        whole = allocate(model, examples.graph, everything, B4.capacity, 5)
+        assert allocate(model, graph, busy, B4.capacity, 5).sum() == pytest.approx(whole.sum(), rel=1e-4)
 
 
 def test_a_model_is_tied_to_its_topology():

@@ -23,6 +23,7 @@ _LEARNING_RATE = 0.015  # the paper's 1e-4 suits days of training; this suits mi
 _EXPLORATION = 0.5  # the standard deviation of an agent's Gaussian, on logits
 _COUNTERFACTUALS = 5
 _DOUBT = 2e-4  # the cost of a squared logit; without it the softmax saturates, and learning stops
+_FOOTPRINT = 0.2  # the cost of a unit on the longest tunnel, to the classes that come after
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +89,16 @@ def train(
         progress(f"training: step {step} of {steps}")
         room, matrix = examples.capacity, examples.matrices[chosen]
         optimizer.zero_grad()
-        for graph, demand in examples.classes(matrix):
+        for rank, (graph, demand) in enumerate(examples.classes(matrix), 1):
             state, paths = graph.state(demand, room), graph.tunnels.paths
             logits = network(graph, state)
             loss = (_coma_loss if method == "coma" else _surrogate_loss)(graph, state, logits)
-            loss = loss + _DOUBT * (logits.square() * state.usable * state.demand).sum()
+            splits, cost = split_ratios(logits, state.usable), _DOUBT * logits.square() * state.usable
+            if rank < len(matrix):
+                cost = cost + _FOOTPRINT * splits * graph.hops / graph.hops.max()
+            loss = loss + (cost * state.demand).sum()
             (loss * float(room.mean() / np.sum(matrix))).backward()  # type: ignore[no-untyped-call]
-            wanted = graph.from_slots(split_ratios(logits, state.usable)) * demand[graph.tunnels.pair_of_path]
+            wanted = graph.from_slots(splits) * demand[graph.tunnels.pair_of_path]
             room = _room_after(paths, within_capacity(paths, wanted, room), room)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.05)
         optimizer.step()
