@@ -38,13 +38,17 @@ def scale(topology="deltacom", hosts=30, flows=200, seed=0):
     instances = [Instance(f"i{at}", site, qos=1 + at % 3) for at, site in enumerate(sites)]
     pairs = chance.sample(list(permutations((instance.name for instance in instances), 2)), flows)
     started = time.monotonic()
-    with Lab.up(network, instances, router="bpf", mbps=10) as lab:
+    with Lab.up(network, instances, router="bpf", mbps=1) as lab:
         print(f"{len(network.sites)} sites and {hosts} hosts up in {time.monotonic() - started:.1f} s")
-        for pair in pairs:
-            lab.send(*pair, mbps=chance.uniform(0.02, 0.2))
+        senders = [lab.send(*pair, mbps=chance.uniform(0.01, 0.05)) for pair in pairs]
         for pair in pairs:
             lab.wait_for(lambda: lab.assignment(*pair).kind != "default", "a plan from measurements")  # noqa: B023
+        # Two cores cannot capture all that traffic on every link, so probes alone trace the plan it led to.
+        lab.daemon("controller").stop()
+        for sender in senders:
+            sender.abandon()
         traces = lab.trace_all(pairs)
+        print(f"planned and traced in {time.monotonic() - started:.1f} s from the start")
         by_ip = lab.ip_paths(pairs)
         started = time.monotonic()
     for trace in traces:
