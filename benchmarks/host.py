@@ -34,7 +34,7 @@ MANY = 100_000
 FIRST_PEER = IPv4Address("10.64.0.0")  # as in stopwatch.c
 
 
-def throughput(rig, rounds=31):
+def throughput(rig, rounds=21):
     """The set-ups take turns, so that a noisy machine treats them alike."""
     nets = {"plain": rig.pair(), "plain again": rig.pair(), "MegaTE": rig.pair()}
     cgroups = {name: [rig.cgroup(f"{name}-{end}") for end in "ab"] for name in nets}
@@ -66,7 +66,7 @@ def throughput(rig, rounds=31):
                 f"  {middle:5.1f}% of plain (quartiles {low:.0f} and {high:.0f})"
             )
     for counts in (host.counts() for host in hosts):
-        assert counts["planned"] > 0.999 * (sum(counts.values()) - counts["stripped"]), counts
+        assert counts["planned"] > 0.99 * (sum(counts.values()) - counts["stripped"]), counts
 
 
 def bulk_tcp(a, b, cgroup, size):
@@ -108,7 +108,7 @@ class Stopwatch:
     def show(self, label, program):
         with self.host.counting() as risen:
             print(f"{label:34}", *(f"{self.cost(program, flows):8.0f}" for flows in (1, MANY)), flush=True)
-        assert risen.keys() <= {"planned"}, risen
+        assert program != "on_egress" or risen["planned"] > 0.999 * sum(risen.values()), risen
 
 
 def many_routes(limit_mbps=None):

@@ -72,15 +72,13 @@ int on_conntrack_event(struct pt_regs *registers)
     return 0;
 }
 
-/* An accepted connection is made by its peer's packets, so no event of it runs in its process. */
-int on_accepted(struct pt_regs *registers)
+INLINE void remember_tcp_socket(void *socket)
 {
-    void *socket = (void *)PT_REGS_RC(registers);
     struct socket_start start;
     int zero = 0;
     struct offsets *at = offsets.lookup(&zero);
     if (!at || bpf_probe_read_kernel(&start, sizeof(start), socket))
-        return 0;
+        return;
     struct flow flow = {.source_port = bpf_htons(start.local_port), .destination_port = start.peer_port};
     flow.protocol = PROTOCOL_TCP;
     if (start.family == FAMILY_IPV4) {
@@ -91,5 +89,18 @@ int on_accepted(struct pt_regs *registers)
         bpf_probe_read_kernel(&flow.destination, sizeof(flow.destination), socket + at->ipv6_peer);
     }
     remember_for_process(&flow);
+}
+
+/* An accepted connection is made by its peer's packets, so no event of it runs in its process. */
+int on_accepted(struct pt_regs *registers)
+{
+    remember_tcp_socket((void *)PT_REGS_RC(registers));
+    return 0;
+}
+
+/* Conntrack may take a connection for the remains of a reset one with the same ports, and raise no event. */
+int on_connect(struct pt_regs *registers)
+{
+    remember_tcp_socket((void *)PT_REGS_PARM1(registers));
     return 0;
 }

@@ -64,6 +64,7 @@ INLINE bool write_tunnel_and_route(struct __sk_buff *skb, const struct tunnel *t
     u32 *word = (u32 *)(place + 1), *end = (u32 *)(long)skb->data_end;
 #pragma nounroll
     for (u32 at = 0; at < size / sizeof(*word) && at < MAX_ROUTE_SIZE / sizeof(*word); at++) {
+        asm volatile("" : "+r"(word)); /* or LLVM 19 computes the last word from `end`, which is refused */
         if (word + 1 > end)
             return false;
         *word++ = route[at];

@@ -12,7 +12,7 @@ from pyroute2 import IPRoute, NetlinkError
 from megate.errors import MegateError
 from pyagent.ebpf import links, tc
 from pyagent.ebpf.syscall import open_pinned
-from pyagent.host.build import CONNTRACK_FUNCTION
+from pyagent.host.build import KPROBES
 from pyagent.host.instances import Present
 from pyagent.host.pins import Pins
 from pyagent.host.underlay import device_index
@@ -40,15 +40,12 @@ class Attachments:
             links.attach_tracepoint(self._programs[program], tracepoint, self._pins.links / program)
 
     def attach_kprobes(self) -> None:
-        for program, function in (
-            ("on_accepted", "inet_csk_accept"),
-            ("on_conntrack_event", CONNTRACK_FUNCTION),
-        ):
+        for program, function in KPROBES.items():
             link = self._pins.links / program
             links.attach_kprobe(self._programs[program], function, link, on_return=program == "on_accepted")
 
     def detach_kprobes(self) -> None:
-        for program in ("on_conntrack_event", "on_accepted"):
+        for program in KPROBES:
             (self._pins.links / program).unlink(missing_ok=True)
 
     def follow_cgroups(self, instances: Sequence[Present]) -> None:

@@ -20,7 +20,11 @@ from pyagent.host.pins import Pins
 
 log = logging.getLogger(__name__)
 
-CONNTRACK_FUNCTION = "ctnetlink_conntrack_event"
+KPROBES = {  # each program's kernel function
+    "on_accepted": "inet_csk_accept",
+    "on_connect": "tcp_connect",
+    "on_conntrack_event": "ctnetlink_conntrack_event",
+}
 CONNTRACK_EVENTS = Path("/proc/sys/net/netfilter/nf_conntrack_events")
 
 _PROGRAMS = {
@@ -31,7 +35,6 @@ _PROGRAMS = {
     "on_execve": ProgramType.RAW_TRACEPOINT,
     "on_exit": ProgramType.RAW_TRACEPOINT,
 }
-_KPROBES = {"on_conntrack_event": ProgramType.KPROBE, "on_accepted": ProgramType.KPROBE}
 _KERNEL_MEMBERS = (  # in the order of `struct offsets`
     ("nf_conn", "tuplehash"),
     ("nf_conntrack_tuple_hash", "tuple"),
@@ -84,7 +87,7 @@ def _build(config: HostConfig, pins: Pins) -> bool:
         module.map("offsets")[index(0)] = struct.pack("=4I", *offsets)
     for name in MAPS:
         module.keep_map(name, pins.maps / name)
-    for name, kind in (_PROGRAMS | (_KPROBES if offsets else {})).items():
+    for name, kind in (_PROGRAMS | dict.fromkeys(KPROBES if offsets else (), ProgramType.KPROBE)).items():
         pin(module.program(name, kind), pins.programs / name)
     return bool(offsets)
 

@@ -8,9 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import lru_cache
+from ipaddress import ip_address
 from pathlib import Path
 
-from megate.database.records import instance_id, pack_address, unpack_address
+from megate.database.records import instance_id, pack_address
 from megate.errors import MegateError
 from pyagent.host.config import Declaration
 from pyagent.host.pins import mounts
@@ -79,13 +81,16 @@ def shared_addresses(instances: Iterable[Present]) -> set[tuple[bytes, int]]:
 
 def namespace_addresses(process: Path = Path("/proc/thread-self")) -> set[bytes]:
     """The addresses of a process's network namespace, but for loopback and link-local ones."""
-    ipv4 = re.findall(r"(\S+)\n\s+/32 host LOCAL", (process / "net/fib_trie").read_text())
-    packed = set(map(pack_address, ipv4))
+    texts = re.findall(r"(\S+)\n\s+/32 host LOCAL", (process / "net/fib_trie").read_text())
     with suppress(FileNotFoundError):  # no IPv6
-        packed |= {bytes.fromhex(line[:32]) for line in (process / "net/if_inet6").read_text().splitlines()}
-    return {
-        one for one in packed if not (unpack_address(one).is_loopback or unpack_address(one).is_link_local)
-    }
+        texts += [line[:32] for line in (process / "net/if_inet6").read_text().splitlines()]
+    return set(filter(None, map(_packed_if_routable, texts)))
+
+
+@lru_cache(maxsize=4096)  # every container's are read each second
+def _packed_if_routable(text: str) -> bytes | None:
+    address = ip_address(text if "." in text else bytes.fromhex(text))
+    return None if address.is_loopback or address.is_link_local else pack_address(address)
 
 
 def _matches(

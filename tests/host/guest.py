@@ -17,7 +17,7 @@ _MACHINE = "-accel tcg -cpu Nehalem -m 1024 -nodefaults -nic none -display none 
 _KERNEL_OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check nosoftlockup cryptomgr.notests"
 _COMMAND = [
     *("env", "PATH=/usr/sbin:/usr/bin", "MEGATE_CACHE=/cache", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", "CI=1"),
-    *(sys.executable, "-m", "pytest", "-vx", "--color=no", "--basetemp=/tmp/tests", "-pno:cacheprovider"),
+    *(sys.executable, "-m", "pytest", "-v", "--color=no", "--basetemp=/tmp/tests", "-pno:cacheprovider"),
     *("-c/dev/null", "--rootdir=.", "--confcutdir=tests/host"),  # the project's plugins are slow to import
     *("-k", "not (cgroup-host or cgroup-pod or [cgroup] or behind_a_tap or kernel_sends)"),  # need no kprobe
     "tests/host/test_identity.py",
