@@ -26,7 +26,8 @@ def test_a_stored_config_opens_and_is_written_back(tmp_path):
         ("site = 4", "site = 65536", "site: Expected `int` <= 65535"),
         ("site = 4", "site 4", "line 2"),
         ("site = 4", "site = 5", "peer_site 5 is used twice"),
-        ("delay_ms", "delay", r"ports\[0\]: .*unknown field `delay`"),
+        ("delay_ms", "delay", r"ports\[0\]: .*unknown field `delay`; did you mean 'delay_ms'"),
+        ('"lan0"', '"lan0"\nprobe_ms = 10', r"ports\[2\]: a port with a peer needs peer_address"),
         ("4.5", "nan", r"ports\[0\].delay_ms"),
         ('"lan0"', '"wan0"', "interface 'wan0' is used twice"),
         ('"lan0"', '"lan0\\nlink del wan0"', r"ports\[2\]: .* is not an interface name"),
@@ -51,14 +52,43 @@ def test_a_mistake_is_named_with_its_place(tmp_path, old, new, message):
     [
         ('ports = [{interface = "absent0"}]', r"ports\[0\]: there is no interface 'absent0'"),
         ('netns = "/no/such"\nports = [{interface = "lo"}]', "netns: cannot enter"),
-        ('ports = [{interface = "lo"}]', "is site 1 too"),
+        ('ports = [{interface = "lo"}]', r"ports\[0\]: lo is not an Ethernet device"),
     ],
 )
 def test_a_config_must_fit_the_machine(tmp_path, text, message):
     path = tmp_path / "router.toml"
     path.write_text(f"site = 1\n{text}")
     with pytest.raises(InputError, match=message):
-        open_sites([path, path])
+        open_sites([path])
+
+
+@pytest.mark.parametrize(("second", "key"), [(1, "site"), (2, "netns")])
+def test_two_routers_share_neither_number_nor_namespace(tmp_path, second, key):
+    paths = [tmp_path / "a.toml", tmp_path / "b.toml"]
+    for path, site in zip(paths, (1, second), strict=True):
+        path.write_text(f'site = {site}\nports = [{{interface = "lo"}}]')
+    with pytest.raises(InputError, match=f"b.toml: {key}: .*a.toml has the same {key}"):
+        open_sites(paths)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
+    path = tmp_path / "router.toml"
+    path.write_text(STORED.read_text(), encoding, newline="\r\n")
+    assert read_config(path) == read_config(STORED)
+
+
+def test_a_code_page_is_not_guessed(tmp_path):
+    path = tmp_path / "router.toml"
+    path.write_text(STORED.read_text().replace("Tokyo", "Zürich"), "cp1252")
+    with pytest.raises(InputError, match="line 3: this is not UTF-8"):
+        read_config(path)
+
+
+def test_the_example_in_the_docs_is_a_config(tmp_path):
+    path = tmp_path / "router.toml"
+    path.write_text((ROOT / "docs/routers.md").read_text().split("```toml")[1].split("```")[0])
+    assert [port.probe_seconds for port in read_config(path).ports] == [0.05, 1.0, 0.0]
 
 
 def test_the_command_exits_2_for_a_missing_file(tmp_path):
