@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from megate.cli.db import ConfigArgument, DbOption, parse_listen
+from megate.cli.db import ConfigArgument, parse_listen
+from megate.cli.db_option import DbOption
 from megate.cli.solver_options import (
     SchemeOption,
     SeedOption,

@@ -1,4 +1,4 @@
-"""`megate db`, and the options of every verb that uses the database."""
+"""`megate db`"""
 
 import logging
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from megate.cli.db_option import DbOption as DbOption
 from megate.database import access, embedded
 from megate.database.address import Address, default_folder, find_database, parse_node, parse_url
 from megate.database.client import Client
@@ -18,16 +19,6 @@ from megate.files import replacing
 if TYPE_CHECKING:
     from megate.control.config import Inventory
 
-DbOption = Annotated[
-    str | None,
-    typer.Option(
-        "--db",
-        metavar="URL|FILE|FOLDER",
-        envvar="MEGATE_DB",
-        help="The TE database: a URL without a password, a file that holds a URL with one, or the "
-        "embedded server's folder. Default: ~/.local/state/megate.",
-    ),
-]
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The controller's TOML or JSON file.")]
 
 log = logging.getLogger(__name__)

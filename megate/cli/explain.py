@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from megate.cli.common import JsonOption, print_json
-from megate.cli.db import DbOption
+from megate.cli.db_option import DbOption
 from megate.database.address import find_database
 from megate.database.client import Client
 

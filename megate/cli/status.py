@@ -5,7 +5,7 @@ from dataclasses import asdict
 import typer
 
 from megate.cli.common import JsonOption, print_json
-from megate.cli.db import DbOption
+from megate.cli.db_option import DbOption
 from megate.control.status import Health, read_health
 from megate.database.address import find_database
 from megate.database.client import Client, DatabaseError
