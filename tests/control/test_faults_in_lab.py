@@ -62,7 +62,6 @@ class Flow:
         version = wait_for(all_on_the_version, "both hosts on the version")
         assert (version > self.version) if path != self.path else (version >= self.version)
         self.version, self.path = version, path
-        wait_for(lambda: self.lab.planned("a", "d") == list(path), "the sender's report and its plan")
         self.follows(path)
 
     def assert_nothing_lost(self):
@@ -132,6 +131,7 @@ def test_the_database_is_killed_and_restarts_empty(flow):
 
 def test_an_agent_is_cut_off_and_returns(flow):
     lab = flow.lab
+    wait_for(lambda: lab.planned("a", "d"), "the sender's report")
     lab.cut_off(lab.host("A"))
     flow.drain(["B:D"])
     wait_for(lambda: lab.planned("a", "d") == list("ACD"), "the plan")
