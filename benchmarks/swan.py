@@ -224,7 +224,7 @@ def lab(*_) -> None:
             print(f"{excess}: {OFFERED_MBPS} Mbit/s held to {GRANTED_MBPS} {error_of(rates):+.1%}; {by_dscp}")
         for section in (None, {"overload": 0}):
             lost, stages = trade_places(start, section, poll_seconds=2)
-            print(f"trading places in {stages} stages lost {lost} datagrams")
+            print(f"trading places in {stages} stages lost {lost} packets")
 
 
 CASES = {case.__name__: case for case in (carried, provisioned, fairness, updates, rules, speed, lab)}

@@ -40,7 +40,7 @@ def plan(problem: Problem) -> Plan:
             graph,
             length,
             rng.permutation(len(pair)),
-            demand.tunnels.src[pair],
+            demand.tunnels.src[pair].astype(np.int64),
             demand.tunnels.dst[pair],
             size,
             room,
@@ -78,7 +78,7 @@ def _reserve(
             for link in range(len(room)):
                 fits = room[link] + full[link] >= size[lsp] if whole else room[link] > full[link]
                 usable[link] = length[link] if fits else np.inf
-            distance, entered_by, _ = shortest_tree(graph, usable, np.int64(src[lsp]))
+            distance, entered_by, _ = shortest_tree(graph, usable, src[lsp])
             site, hops, mbps = np.int64(dst[lsp]), 0, size[lsp]
             while distance[site] < np.inf and site != src[lsp] and hops < MAX_HOPS:
                 route[hops] = link = entered_by[site]

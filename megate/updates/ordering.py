@@ -111,7 +111,7 @@ def _shares(moves: Moves, steps: int, whole: bool, seconds: float) -> Floats | N
         )
     except InfeasibleError:
         return None
-    return optimum.x[is_share].reshape(steps, groups)
+    return optimum.x[: steps * groups].reshape(steps, groups)
 
 
 def _due(moves: Moves, shares: Floats) -> Ints:

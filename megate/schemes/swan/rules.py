@@ -78,7 +78,7 @@ class Rules:
         order = np.flatnonzero(candidates)
         order = order[np.lexsort((paths.hop_counts[order], -traffic[order]))]
         taken, room = np.zeros_like(candidates), room.copy()
-        for tunnel in order:
+        for tunnel in order.tolist():
             links = paths.links_of(tunnel)
             sites = np.append(topology.link_src[links[0]], topology.link_dst[links])
             if room[sites].min() > 0:

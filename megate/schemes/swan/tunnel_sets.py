@@ -19,7 +19,9 @@ def with_paths(tunnels: Tunnels, paths: Paths, topology: Topology) -> Tunnels:
     """The tunnels, and those of these paths that are up and join one of their pairs."""
     pair = _pairs(tunnels, paths, topology)
     new = np.flatnonzero((pair >= 0) & (locate(tunnels, paths, pair) == NO_PATH))
-    distinct = np.array(list({paths.links_of(path).tobytes(): path for path in new}.values()), np.int64)
+    distinct = np.array(
+        list({paths.links_of(path).tobytes(): path for path in new.tolist()}.values()), np.int64
+    )
     return extended(tunnels, paths.take(distinct), pair[distinct])[0]
 
 
