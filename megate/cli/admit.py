@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 
 from megate.cli.common import JsonOption, print_json
-from megate.cli.db import ConfigArgument, DbOption
+from megate.cli.db import ConfigArgument
+from megate.cli.db_option import DbOption
 from megate.errors import InputError
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from megate.cli.common import JsonOption, print_json
-from megate.cli.db import DbOption
+from megate.cli.db_option import DbOption
 from megate.database import queries
 from megate.database.address import find_database
 from megate.database.client import Client

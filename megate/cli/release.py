@@ -1,7 +1,7 @@
 """`megate release`"""
 
 from megate.cli.admit import NameArgument
-from megate.cli.db import DbOption
+from megate.cli.db_option import DbOption
 from megate.database.address import find_database
 from megate.database.client import Client
 

@@ -6,20 +6,16 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from megate import InputError, generate, read_topology, solve, write_flows
+from megate import InputError, generate, read_topology, solve
 from megate.availability.backups import backup_for
 from megate.availability.demand_table import read_demands
 from megate.availability.demands import Demand, Pair
-from megate.formats import write_topology
 from tests.bate import study
 from tests.bate.cases import FIGURE_1, LOWER, USER_1, USER_2, a_to_z, fan, flows_in, network
 from tests.solving.cases import paths_of, random_flows, random_network
-from tests.support import flows_of, run
+from tests.support import ROOT, flows_of, run
 
-TABLE = """name,src_site,dst_site,mbps,availability,price,refund
-user1,DC1,DC4,6G,99%,6,25%
-user2,DC1,DC4,12000,0.9,,
-"""
+EXAMPLE = ROOT / "examples/bate"
 
 
 def planned(topology, demands, previous=None, **sizes):
@@ -38,14 +34,16 @@ def b4():
     return demands, study.plan_for(topology, demands, 0, others=300)
 
 
-def test_the_papers_example_from_the_command_line(tmp_path):
-    wan, table, flows = tmp_path / "wan.json", tmp_path / "demands.csv", tmp_path / "flows.csv"
-    write_topology(FIGURE_1, wan)
-    write_flows(flows_in(FIGURE_1, ("DC1", "DC4"), user1=[2e3] * 3, user2=[2e3] * 6), FIGURE_1, flows)
-    table.write_text(TABLE)
-    common = wan, flows, "--set", f"bate.demands={table}", "--json"
+def test_the_papers_example_from_the_command_line():
+    common = (
+        EXAMPLE / "wan.csv",
+        EXAMPLE / "flows.csv",
+        "--set",
+        f"bate.demands={EXAMPLE}/demands.csv",
+        "--json",
+    )
     result = json.loads(run("megate", "solve", *common, "--scheme", "bate").stdout)
-    assert (result["satisfied"], result["guaranteed"], result["profit"]) == (1, 2, 7)
+    assert (result["satisfied"], result["guaranteed"], result["profit"]) == (1, 2, 18)
     assert [round(100 * row["availability"], 4) for row in result["demands"]] == [99.8999, 95.9038]
     assert result["demands"][0]["reserved"] == [{"path": list(LOWER), "mbps": 6e3}]
     rows = json.loads(run("megate", "compare", *common, "--scheme", "bate,ffc,teavar").stdout)["schemes"]
@@ -223,12 +221,12 @@ def test_teavar_gives_contested_room_to_the_pair_whose_own_link_is_riskier():
         ("u,DC1,DC4,1,99.9,1,0", "line 4, column availability: expected a share such as 99.9%"),
         ("u,DC1,DC4,0,0.9,1,0", "line 4: demand 'u' needs a bandwidth above 0"),
         ("u,DC1,DC1,1,0.9,1,0", "line 4: .* to itself"),
-        ("user2,DC1,DC4,1,0.9,,", "line 4: .* site pair twice"),
+        ("user2,DC1,DC4,1,0.9,12,0.1", "line 4: .* site pair twice"),
         ("user2,DC1,DC3,1,0.8,,", "line 4: the rows of 'user2' differ"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_place(tmp_path, row, complaint):
-    (tmp_path / "demands.csv").write_text(TABLE + row)
+    (tmp_path / "demands.csv").write_text((EXAMPLE / "demands.csv").read_text() + row)
     with pytest.raises(InputError, match=f"demands.csv: {complaint}"):
         read_demands(tmp_path / "demands.csv", FIGURE_1)
 
