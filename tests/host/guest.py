@@ -14,7 +14,7 @@ _PROJECT = Path(__file__).resolve().parents[2]
 _KERNEL = _PROJECT / ".venv/test-kernel"  # from scripts/fetch-test-kernel
 _QEMU = "qemu-system-x86_64"
 _MACHINE = "-accel tcg -cpu Nehalem -m 1024 -nodefaults -nic none -display none -serial stdio -no-reboot"
-_KERNEL_OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check nosoftlockup cryptomgr.notests"
+_KERNEL_OPTIONS = "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check cryptomgr.notests"
 _COMMAND = [
     *("env", "PATH=/usr/sbin:/usr/bin", "MEGATE_CACHE=/cache", "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1", "CI=1"),
     *(sys.executable, "-m", "pytest", "-v", "--color=no", "--basetemp=/tmp/tests", "-pno:cacheprovider"),

@@ -1,7 +1,10 @@
 """`megate-agent run` as an operator meets it: watched, reconfigured, restarted, killed and upgraded."""
 
 import http.client
+import os
+import pty
 import signal
+import subprocess
 from contextlib import closing, contextmanager
 
 import pytest
@@ -14,6 +17,7 @@ from pyagent.host.layout import COUNTERS
 from pyagent.host.pins import Pins
 from tests.host.agents import Deployment, next_release
 from tests.host.rig import A4, B4, wait_for
+from tests.support import program
 
 HOPS = (4, 7, 9)
 METRICS_PORT = 9465
@@ -63,6 +67,19 @@ def test_it_reports_demand_and_flows_shows_it(running):
     assert flow["mbps"] > 0
     assert f"{A4}:1000" in table
     assert "4>7>9 at 500" in table
+
+
+def test_on_a_terminal_flows_redraws_until_ctrl_c(running):
+    running.web.call("ping", B4, 2)
+    screen, terminal = pty.openpty()
+    command, shown = [program("megate-agent"), "flows", running.config], b""
+    with subprocess.Popen(command, stdout=terminal, env=os.environ | {"TERM": "xterm"}) as flows:
+        os.close(terminal)
+        while shown.count(b"class 1") < 2:
+            shown += os.read(screen, 4096)
+        flows.send_signal(signal.SIGINT)
+    os.close(screen)
+    assert flows.returncode == 0
 
 
 def test_status_and_metrics_name_a_reason_for_each_packet_that_is_not_steered(running):
