@@ -43,7 +43,9 @@ def _machine():
 
 @pytest.mark.usefixtures("_machine")
 def test_the_demo_tells_its_story_and_its_captures_agree(tmp_path):
-    done = run("megate-lab", "demo", "--json", "--pcap", tmp_path / "pcap")
+    done = run(
+        "megate-lab", "demo", "--json", "--pcap", tmp_path / "pcap", env=os.environ | {"COLUMNS": "100"}
+    )
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert result["ok"]
