@@ -54,7 +54,7 @@ class Options:
 
     @property
     def tunnel_count(self) -> int:
-        return self.tunnels if isinstance(self.tunnels, int) else DEFAULT_TUNNELS
+        return DEFAULT_TUNNELS if self.tunnels is None or self.tunnels == "auto" else int(self.tunnels)
 
     def settings_of(self, scheme: str, kind: type[Settings]) -> Settings:
         """The settings given as `scheme.name`, checked and converted from text where needed."""

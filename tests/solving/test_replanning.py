@@ -35,7 +35,8 @@ def test_after_a_failure_the_plan_is_as_good_as_a_cold_one(planned):
     network, flows, first, tunnels = planned
     failed = network.with_failed([network.link_ends(first.link_load().argmax())])
     warm, cold = (solve(failed, flows, previous=start, tunnels=tunnels) for start in (first, None))
-    assert warm.satisfied >= 0.985 * cold.satisfied
+    assert warm.satisfied >= 0.995 * warm.upper_bound
+    assert warm.satisfied >= 0.98 * cold.satisfied  # the classes above may leave other room to those below
     assert warm.details["moved"] < changed_share(first, cold)
 
 

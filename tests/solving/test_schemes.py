@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from megate import InputError, Topology, generate, read_topology, solve
+from megate.solving.problem import link_weight
+from megate.tunnels import find_tunnels
 from tests.solving.cases import DIAMOND, optimum, paths_of, random_flows, random_network
 from tests.support import flows_of
 
@@ -97,6 +99,7 @@ def test_auto_adds_paths_within_each_class_stretch():
     )
     flows = flows_of(fan, [("A", "Z", 1, 1)] * 80)
     assert solve(fan, flows, tunnels=4).satisfied == 0.5
+    assert solve(fan, flows, tunnels=np.int64(6)).satisfied == 0.75
     for stretch, paths in ((1, 4), (6, 6), (8, 8)):
         plan = solve(fan, flows, stretch=(stretch, 1, 1))
         assert (plan.satisfied, plan.upper_bound) == (paths / 8, 1)
@@ -130,3 +133,32 @@ def test_the_unit_of_rates_does_not_matter(scheme, unit):
 def test_flows_built_by_hand_are_checked(column):
     with pytest.raises(InputError):
         solve(DIAMOND, replace(flows_of(DIAMOND, [("A", "D", 1)]), **column))
+
+
+def passed_over(plan, qos, margin):
+    """The placed flows of a class whose lightest path in the whole network has room, and is not theirs."""
+    network, flows, weight = plan.topology, plan.flows, link_weight(plan.topology, qos)
+    lightest = find_tunnels(network, 1, weight=weight)
+    path_of_pair = np.zeros((len(network.sites),) * 2, int)
+    path_of_pair[lightest.src, lightest.dst] = lightest.first[:-1]
+    rows = np.flatnonzero((flows.qos == qos) & (plan.rate_mbps > 0))
+    best = lightest.paths.take(path_of_pair[flows.src_site[rows], flows.dst_site[rows]])
+    heavier = plan.paths.total(weight)[plan.path_of_flow[rows]] * (1 - margin) > best.total(weight)
+    return list(rows[heavier & (best.bottleneck(network.capacity - plan.link_load()) > flows.mbps[rows])])
+
+
+@pytest.mark.parametrize(("qos", "column", "most"), [(1, "failure_probability", 0.002), (3, "cost", 10)])
+def test_with_room_to_spare_a_class_gets_the_safest_or_cheapest_path_of_all(qos, column, most):
+    network = read_topology("deltacom")
+    network = replace(network, **{column: np.random.default_rng(0).uniform(0, most, network.link_count)})
+    plan = solve(network, generate(network, 3000, load=0.01), stretch=(np.inf,) * 3)
+    assert plan.satisfied == 1
+    assert passed_over(plan, qos, 1e-6) == []
+
+
+def test_class_1_is_not_left_on_a_detour_while_its_shortest_path_has_room():
+    network = random_network(2)
+    flows = random_flows(2, network, 100, load=1.5, classes=(1,))
+    first = solve(network.with_failed([network.link_ends(0)]), flows)
+    assert passed_over(first, 1, 1e-6) == []
+    assert passed_over(solve(network, flows, previous=first), 1, 0.021) == []

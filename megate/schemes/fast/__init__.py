@@ -2,19 +2,23 @@
 
 import time
 
+import numpy as np
+
 from megate.model import CLASSES, NO_PATH, Plan
 from megate.model.arrays import Floats
 from megate.schemes.fast.columns import PathFinder
 from megate.schemes.fast.detours import add_detours
+from megate.schemes.fast.lightest import shorten, with_lightest_paths
 from megate.schemes.fast.sites import SiteSolver, Start
 from megate.schemes.fast.swaps import swap_flows
 from megate.schemes.fast.warm import warm_start
 from megate.solving.allocation import Allocation
 from megate.solving.endpoints import Placement, fit_leftovers
-from megate.solving.problem import Demand, Problem
+from megate.solving.problem import Demand, Problem, link_weight
 from megate.solving.stages import two_stages
 
 _TOLL = 0.25  # when re-planning, a swap must gain this share of the traffic that it disturbs
+_MARGIN = 0.02  # and a flow of class 1 must gain this share of its path's weight
 
 
 def plan(problem: Problem) -> Plan:
@@ -27,6 +31,8 @@ def plan(problem: Problem) -> Plan:
 
     def site_stage(demand: Demand, capacity: Floats) -> Allocation:
         finder = finder_for(demand)
+        if finder and not np.array_equal(demand.link_weight, link_weight(problem.topology, None)):
+            demand = with_lightest_paths(demand, finder, capacity)
         start = warm_start(demand, previous, finder) if previous else Start(demand.tunnels)
         classes_left = sum(qos >= demand.qos for qos in CLASSES)
         return SiteSolver(demand, capacity, start, finder, options.seed).solve(
@@ -47,5 +53,7 @@ def plan(problem: Problem) -> Plan:
         if worthwhile():
             swap_flows(placement, _TOLL if previous else 0.0, options.seed)
             fit_leftovers(placement)
+        if placement.demand.qos == 1:
+            shorten(placement, _MARGIN if previous else 0.0)
 
     return two_stages(problem, site_stage, improve)
