@@ -1,6 +1,8 @@
 """Linear and mixed-integer programs in HiGHS."""
 
 import math
+from concurrent.futures import Future
+from threading import Thread
 from typing import Any, NamedTuple
 
 import highspy
@@ -12,6 +14,7 @@ from megate.model import Paths, Tunnels
 from megate.model.arrays import Bools, Floats
 
 _INTERIOR_POINT_FROM = 5000  # columns; simplex is the faster below this
+_LENGTHY_FROM = 5000  # columns; smaller programs end too soon to be worth a thread
 
 
 class SolverError(MegateError):
@@ -75,11 +78,28 @@ def maximize(
 
 def run(highs: Any) -> Optimum:
     """Solve the program that a `Highs` holds, from its last basis if it has one."""
-    highs.run()
+    if highs.getNumCol() < _LENGTHY_FROM:
+        highs.run()
+    else:
+        _run_aside(highs)
     _require_optimum(highs)
     solution = highs.getSolution()
     duals = np.array(solution.row_dual) if solution.dual_valid else np.zeros(highs.getNumRow())
     return Optimum(np.array(solution.col_value), duals, highs.getObjectiveValue())
+
+
+def _run_aside(highs: Any) -> None:
+    """Python sees no signal while HiGHS runs, so Ctrl-C works only if this thread merely waits."""
+    done: Future[None] = Future()
+
+    def work() -> None:
+        try:
+            done.set_result(highs.run())
+        except Exception as error:
+            done.set_exception(error)
+
+    Thread(target=work, daemon=True).start()
+    done.result()
 
 
 def _require_optimum(highs: Any) -> None:
