@@ -1,7 +1,9 @@
 """What the three commands share: verbs loaded on demand, JSON output and errors without tracebacks."""
 
+import io
 import json
 import logging
+import os
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -9,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from megate.errors import MegateError
+from megate.errors import InputError, MegateError
 
 TopologyArgument = Annotated[
     str, typer.Argument(metavar="TOPOLOGY", help="A topology file, or b4, deltacom or cogentco.")
@@ -43,8 +45,28 @@ def run_verbs(package: str, verbs: Sequence[str], summary: str) -> None:
     logging.basicConfig(format="%(message)s")
     for ours in ("megate", "pyagent", "emulator"):
         logging.getLogger(ours).setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a site's name need not fit the locale
     try:
-        app()
+        try:
+            app()
+        finally:
+            _flush()
+    except BrokenPipeError:
+        sys.exit(1)
     except MegateError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except OSError as error:
+        sys.exit(f"error: {InputError(error.strerror or str(error), error.filename)}")
+    except MemoryError:
+        sys.exit("error: out of memory")
+
+
+def _flush() -> None:
+    """Fail here, once, and not again when the interpreter flushes on its way out."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise

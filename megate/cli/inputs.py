@@ -41,6 +41,8 @@ def check_output(output: Path | None, *inputs: str | Path) -> None:
         return
     if not output.resolve().parent.is_dir():
         raise InputError("cannot write: there is no such folder", output)
+    if output.is_dir():
+        raise InputError("cannot write: this is a folder; name a file in it", output)
     if output.exists() and any(read.exists() and output.samefile(read) for read in map(Path, inputs)):
         raise InputError("this would replace an input; choose another name", output)
 

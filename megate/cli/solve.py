@@ -125,7 +125,8 @@ def _print(summary: dict[str, Any], plan: "Plan") -> None:
     print(f"satisfied  {plan.satisfied:.2%}{bound}; {summary['unplaced']:,} flows unplaced")
     for qos, row in summary["classes"].items():
         latency = "" if row["latency_ms"] is None else f", mean latency {row['latency_ms']:.2f} ms"
-        print(f"class {qos}    {row['satisfied']:.2%} of {row['mbps']:,.0f} Mbit/s{latency}")
+        mbps = format(row["mbps"], ",.0f" if row["mbps"] >= 100 else ".3g")
+        print(f"class {qos}    {row['satisfied']:.2%} of {mbps} Mbit/s{latency}")
     for name, value in plan.details.items():
         if name == "moved":
             print(f"moved      {value:.2%} of traffic")

@@ -3,6 +3,7 @@ import json
 import os
 import pty
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -52,6 +53,7 @@ def test_solve_then_replan_around_a_failure(folder):
         (["--set", "megate.metod=ipm"], "did you mean 'method'"),
         (["-o", "flows.csv"], "would replace an input"),
         (["-o", "missing/plan.csv"], "missing/plan.csv: cannot write"),
+        (["-o", "."], "this is a folder"),
     ],
 )
 def test_bad_usage_is_explained(folder, arguments, message):
@@ -78,3 +80,23 @@ def test_the_python_api():
     assert all(getattr(megate, name).__name__ == name for name in megate.__all__)
     with pytest.raises(megate.InputError, match="no site 'd'; did you mean 'D'"):
         megate.Flows.from_columns(DIAMOND, src=["a"], dst=["b"], src_site=["d"], dst_site=["A"], mbps=[3])
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_output_that_cannot_be_written_gives_no_traceback(unbuffered):
+    def inspect(output):
+        environment = os.environ | {"PYTHONUNBUFFERED": unbuffered}
+        command = [program("megate"), "inspect", "b4"]
+        done = subprocess.run(command, stdout=output, stderr=subprocess.PIPE, text=True, env=environment)
+        return done.returncode, done.stderr
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as closed, Path("/dev/full").open("w") as full:
+        assert inspect(closed) == (1, "")
+        assert inspect(full) == (1, "error: No space left on device\n")
+
+
+def test_text_outside_the_locale_is_escaped():
+    done = run("megate", "inspect", "b4", "--links", env=os.environ | {"PYTHONIOENCODING": "latin-1"})
+    assert "\\u2192" in done.stdout
