@@ -65,7 +65,7 @@ class Choices:
             shares, shares @ self.takes, self.chance @ (self.up @ taken.T >= needed), int(np.sum(needed == 1))
         )
 
-    def _scenarios(self) -> tuple[Bools, Floats, Ints]:
+    def _scenarios(self) -> tuple[Bools, Floats]:
         """[scenario, tunnel] and chances, likeliest first. What was pruned is missing, so counts as down.
 
         Only the demand's own links count towards the limit on failures, and scenarios that leave the same

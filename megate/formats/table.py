@@ -96,7 +96,7 @@ class Table:
         if (at := self.heading_of(field)) is None:
             return None
         _, beside = field.match(self.headings[at]) or (0, "")
-        stated = filter(None, (beside, self.units and self.units[at]))
+        stated = filter(None, (beside, self.units[at] if self.units else ""))
         factors = {field.quantity.factor(unit) for unit in stated} if field.quantity else set()
         if None in factors or len(factors) > 1:
             cause = "unknown unit" if None in factors else "two different units"

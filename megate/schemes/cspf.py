@@ -53,7 +53,7 @@ def plan(problem: Problem) -> Plan:
 
 
 def _deal(demand: Demand, count: int) -> tuple[Ints, Ints]:
-    """Deal flows in turn, as a hash would, whatever their sizes. Return each LSP's pair and each flow's LSP."""
+    """Deal flows in turn, as a hash would, whatever their sizes. Give each LSP's pair and each flow's LSP."""
     turn = np.empty(len(demand.rows), np.int64)
     turn[np.argsort(demand.flow_pair, kind="stable")] = np.arange(len(turn)) % count
     lsps, lsp_of_flow = np.unique(demand.flow_pair.astype(np.int64) * count + turn, return_inverse=True)

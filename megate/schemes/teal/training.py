@@ -97,7 +97,7 @@ def train(
             if rank < len(matrix):
                 cost = cost + _FOOTPRINT * splits * graph.hops / graph.hops.max()
             loss = loss + (cost * state.demand).sum()
-            (loss * float(room.mean() / np.sum(matrix))).backward()  # type: ignore[no-untyped-call]
+            (loss * float(room.mean() / np.sum(matrix))).backward()
             wanted = graph.from_slots(splits) * demand[graph.tunnels.pair_of_path]
             room = _room_after(paths, within_capacity(paths, wanted, room), room)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.05)
