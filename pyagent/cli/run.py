@@ -1,7 +1,7 @@
 import signal
 import threading
 
-from megate.cli.db import DbOption
+from megate.cli.db_option import DbOption
 from pyagent.cli.common import DEFAULT_CONFIG, ConfigArgument, as_root
 
 

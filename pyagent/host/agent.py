@@ -1,5 +1,6 @@
 """The host agent's loop."""
 
+import gc
 import logging
 import shutil
 import threading
@@ -144,7 +145,9 @@ def _pull_first_paths(host: Host, database: Address, stop: threading.Event) -> b
 
 
 def _serve(chores: "_Chores", sync: HostSync, stop: threading.Event, tick: float) -> None:
+    gc.freeze()
     while not stop.is_set():
+        gc.collect()  # pyroute2's messages hold cycles, which would pile up; what is frozen is not walked
         next_tick = time.monotonic() + tick
         while (left := next_tick - time.monotonic()) > 0 and not stop.is_set():
             sync.serve(min(left, 0.25))

@@ -72,7 +72,7 @@ def test_it_reports_demand_and_flows_shows_it(running):
 def test_on_a_terminal_flows_redraws_until_ctrl_c(running):
     running.web.call("ping", B4, 2)
     screen, terminal = pty.openpty()
-    command, shown = [program("megate-agent"), "flows", running.config], b""
+    command, shown = ["env", "--default-signal=INT", program("megate-agent"), "flows", running.config], b""
     with subprocess.Popen(command, stdout=terminal, env=os.environ | {"TERM": "xterm"}) as flows:
         os.close(terminal)
         while shown.count(b"class 1") < 2:
