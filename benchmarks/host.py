@@ -32,14 +32,9 @@ from tests.host.rig import A4, B4, OFFLOADS_OFF, Rig, in_cgroup, route, wait_for
 
 MANY = 100_000
 FIRST_PEER = IPv4Address("10.64.0.0")  # as in stopwatch.c
-MODES = (  # offloads, the sender's next device to lose them, bytes a run, rounds
-    ("on", None, "200M", 61),
-    ("off on eth0", "eth0", "100M", 21),
-    ("off", "vx0", "30M", 21),
-)
 
 
-def throughput(rig, modes=MODES):
+def throughput(rig, rounds=21):
     """The set-ups take turns, so that a noisy machine treats them alike."""
     nets = {"plain": rig.pair(), "plain again": rig.pair(), "MegaTE": rig.pair()}
     cgroups = {name: [rig.cgroup(f"{name}-{end}") for end in "ab"] for name in nets}
@@ -54,7 +49,11 @@ def throughput(rig, modes=MODES):
             server = subprocess.Popen(in_cgroup(cgroups[name][1], "iperf3", "-s"), stdout=subprocess.DEVNULL)
         rig.enter_context(server)
         rig.callback(server.kill)
-    for offloads, device, size, rounds in modes:
+    for offloads, device, size in (
+        ("on", None, "200M"),
+        ("off on eth0", "eth0", "100M"),
+        ("off", "vx0", "30M"),
+    ):
         for a, _ in nets.values() if device else ():
             a.run(f"ethtool -K {device} {OFFLOADS_OFF}")
         rates = [
