@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+import torch
 import typer
 from logbook import FOLDER, Logbook, PauseOption, Result, ResumeOption
 from matplotlib.axes import Axes
@@ -130,7 +131,8 @@ def draw_dots(axes: Axes, results: Results, cases: list[Case], key: str, labels:
             note = "no plan" + "".join(
                 f" {mark}" for mark, gone in zip("●■◆", missing, strict=False) if gone and len(cases) > 1
             )
-            axes.text(0.01, row, note, transform=axes.get_yaxis_transform(), va="center", size=8, c="grey")
+            place = 0.01 if key == "seconds" else 0.25  # where the dots are fewest
+            axes.text(place, row, note, transform=axes.get_yaxis_transform(), va="center", size=8, c="grey")
         if row % 2:
             axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axes.set(yticks=range(len(ROWS)), yticklabels=ROWS, ylim=(len(ROWS) - 0.5, -0.5))
@@ -165,7 +167,7 @@ def draw(results: Results, file: Path) -> None:
 
 def table_lines(results: Results) -> Iterator[str]:
     planned = [sizes_of("b4")[-1], *sizes_of("deltacom")[::2], sizes_of("cogentco")[-1]]
-    columns = [(str(case), case, "{satisfied:.1%}, {seconds:.2f} s") for case in planned]
+    columns = [(str(case), case, "{satisfied:.1%}, {seconds:.2g} s") for case in planned]
     columns.append(("Class 1: satisfied, latency", LATENCY_CASE, "{urgent:.1%}, ×{stretch:.2f}"))
     columns += [(f"{case.failures} links fail", case, "{satisfied:.1%}") for case in FAILURE_CASES]
     yield "| Scheme | " + " | ".join(head for head, _, _ in columns) + " |"
@@ -182,6 +184,7 @@ def main(
     pause_after: PauseOption = math.inf,
     docs: Path = Path(__file__).parent.parent / "docs",
 ) -> None:
+    torch.set_num_threads(1)  # its threads spin, so any other process on the machine multiplies Teal's time
     results = measure_all(Logbook("figures", resume, pause_after), limit)
     draw(results, docs / "schemes.png")
     table, page = "\n".join(table_lines(results)), docs / "schemes.md"

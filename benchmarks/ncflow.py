@@ -100,6 +100,7 @@ def summary(runs: list[tuple[Result, Result, Result | None]], tunnels: Tunnels) 
 def main(
     topology: str,
     scales: str = "1,2,4,8,16,32,64,128",
+    models: str = ",".join(MODELS),
     timed: Annotated[str, typer.Option(help="The scales at which HiGHS runs too.")] = "8,64",
     limit: Annotated[float, typer.Option(help="Seconds for each run of the LP.")] = 60,
     spectral: Annotated[bool, typer.Option(help="Try spectral clustering too.")] = True,
@@ -114,7 +115,7 @@ def main(
 
     print(f"{wan.name}: {len(bench.tunnels):,} pairs. Satisfied demand and seconds:")
     print(f"{'traffic':<18}{'LP':>16}" + "".join(f"{name:>16}" for name in variants))
-    for scale, model in product(scales.split(","), MODELS):
+    for scale, model in product(scales.split(","), models.split(",")):
         key, case = f"{model} ×{scale}", (model, float(scale))
         lp, highs = log.result(f"{key} bound", partial(bench.bound, *case, limit)), None
         if scale in timed.split(","):
