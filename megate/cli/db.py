@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from megate.cli.db_option import DbOption as DbOption
+from megate.cli.db_option import DbOption
 from megate.database import access, embedded
 from megate.database.address import Address, default_folder, find_database, parse_node, parse_url
 from megate.database.client import Client

@@ -88,7 +88,7 @@ def parse_url(url: str, file: str | None = None) -> Address:
 
 def parse_node(text: str) -> tuple[str, int]:
     parts = urlsplit(f"//{text}")
-    if not parts.hostname or parts.netloc != text or not parts.hostname.encode("idna"):
+    if not parts.hostname or parts.netloc != text or not parts.hostname.encode("idna") or parts.port == 0:
         raise ValueError("not HOST:PORT")
     return parts.hostname, parts.port or DEFAULT_PORT
 

@@ -20,6 +20,7 @@ from megate.files import replacing
 _USERS_FILE = "users.acl"
 _STANDALONE_FILE = "standalone"
 _LOG_FILE = "server.log"
+_NO_SIGN_OF_USE = {_STANDALONE_FILE, "lost+found"}
 _START_SECONDS = 120  # it reads its data back first
 
 
@@ -30,7 +31,7 @@ def _prepare(folder: Path, listen: tuple[str, int] | None = None) -> list[str]:
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if not (folder / PASSWORD_FILE).exists():
-            folder.chmod(0o700)
+            _make_private(folder)
             _create_administrator(folder)
     except OSError as error:
         raise InputError(f"cannot keep a database here: {error.strerror}", folder) from error
@@ -134,6 +135,13 @@ def is_standalone(folder: Path) -> bool:
 def _ending_with_parent(command: list[str]) -> list[str]:
     setpriv = shutil.which("setpriv")
     return [setpriv, "--pdeathsig", "TERM", *command] if setpriv else command
+
+
+def _make_private(folder: Path) -> None:
+    """Never lock others out of a folder that is in use for something else, such as /tmp."""
+    if folder.stat().st_mode & 0o077 and {file.name for file in folder.iterdir()} - _NO_SIGN_OF_USE:
+        raise InputError("this folder holds other files and is not private; name an empty one", folder)
+    folder.chmod(folder.stat().st_mode & ~0o077)
 
 
 def _create_administrator(folder: Path) -> None:
