@@ -48,7 +48,7 @@ class Updates(_Section, frozen=True):
 
 
 class Config(_Section, frozen=True):
-    topology: str
+    topology: Annotated[str, Meta(pattern=r"^[^\x00]+$")]
     version: Literal[1] = 1
     assume: tuple[str, ...] = ()
     period_seconds: Seconds = 60.0
@@ -98,7 +98,7 @@ class ConfigFile:
         config = read_settings(self.path, Config)
         beside = self.path.parent / config.topology
         self._watched[beside] = _signature(beside)
-        name = config.topology if config.topology.isalnum() and not beside.exists() else beside
+        name = config.topology if config.topology.isalnum() and not self._watched[beside] else beside
         topology = read_topology(name, Assume.parse(config.assume))
         try:
             inventory = _inventory(config, topology)

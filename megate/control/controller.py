@@ -2,13 +2,15 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
+
+import msgspec
 
 from megate.control import rollback
-from megate.control.config import ConfigFile
+from megate.control.config import ConfigFile, Inventory
 from megate.control.encode import path_records, status_record
 from megate.control.gather import Demands, Gatherer
 from megate.control.guarantees import Guarantees
@@ -24,7 +26,7 @@ from megate.control.rollout import Rollout
 from megate.database import keys
 from megate.database.client import Client, DatabaseError, Subscription
 from megate.database.records import Status
-from megate.errors import InputError, MegateError
+from megate.errors import MegateError
 from megate.model import Plan, Topology
 from megate.model.arrays import Floats
 from megate.planning import solve
@@ -32,6 +34,21 @@ from megate.planning import solve
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5  # how soon an edit, a new lease or an event whose message was lost is noticed
+
+
+class _Situation(NamedTuple):
+    """A change in any of these calls for a round at once."""
+
+    term: int  # of the lease
+    inventory: Inventory
+    config_error: str | None
+    down: frozenset[tuple[str, str]]
+    rejected: int  # the version that an operator has rolled back, or 0
+    ledger: bytes
+
+    @property
+    def topology(self) -> Topology:
+        return self.inventory.topology.with_failed(self.down)
 
 
 class Controller:
@@ -51,7 +68,7 @@ class Controller:
         self._guarantees = Guarantees(client, self.metrics, scheme)
         self._events: Subscription | None = None
         self._due = 0.0
-        self._handled: object = None  # the circumstances of the last round
+        self._handled: _Situation | None = None  # by the last round
         self._errors: dict[str, str] = {}  # by cause, while they last
         self._warnings: list[str] = []
         self._leading: bool | None = None
@@ -75,38 +92,37 @@ class Controller:
                     revive_database()
 
     def step(self) -> None:
-        """Run a round if the period is over or something has happened."""
+        """Run a round if the period is over or something has happened; otherwise go on with the last."""
+        now = self._observe()
+        if not self._leads():
+            return
+        changed = now != self._handled
+        if changed and not now.rejected:
+            self._fail_over(now)
+        if due := time.monotonic() >= self._due:
+            self._due = time.monotonic() + now.inventory.config.period_seconds
+        if not (changed or due):
+            self._advance()
+            self._guarantees.prepare()
+        elif now.rejected:
+            self._roll_back(now)
+        elif self._rollout.stages and not changed:  # this period's round gives way to the update
+            self._advance()
+            self._keep_standing()
+        elif not self._round(now, gather=due):
+            self._keep_standing()
+        self._handled = now
+
+    def _observe(self) -> _Situation:
         self._reload()
         down = self._links.down(self.client, self.config.inventory)
         self._guarantees.follow(self.lease.held)
-        if not self._leads():
-            return
-        rejected = rollback.rejected_version(self.client)
-        circumstances: tuple[object, ...]
-        circumstances = (self.lease.terms, self.config.inventory, self._errors.get("config"), down, rejected)
-        circumstances += (self._guarantees.stamp,)
-        if circumstances != self._handled and not rejected:
-            self._fail_over(down)
-        periodic = time.monotonic() >= self._due
-        if self._rollout.stages and circumstances == self._handled:  # the next round waits for the update
-            self._advance()
-            if periodic:
-                self._due = time.monotonic() + self.config.inventory.config.period_seconds
-                self._keep_standing()
-            return
-        if not periodic and circumstances == self._handled:
-            self._guarantees.prepare()
-            return
-        if periodic:
-            self._due, self.demands = time.monotonic() + self.config.inventory.config.period_seconds, None
-        topology = self.config.inventory.topology.with_failed(down)
-        if rejected:
-            self._roll_back(rejected, topology)
-        else:
-            self._round(topology, down)
-        self._handled = circumstances
+        rejected, error = rollback.rejected_version(self.client), self._errors.get("config")
+        return _Situation(
+            self.lease.terms, self.config.inventory, error, down, rejected, self._guarantees.stamp
+        )
 
-    def gather(self) -> Demands:
+    def _gather(self) -> Demands:
         with self.metrics.timing("gather"):
             demands = self._gatherer.gather(self.client, self.config.inventory)
         refusals = demands.refusals + self._links.refusals
@@ -122,7 +138,7 @@ class Controller:
         self.metrics.flows.labels("unknown").set(demands.unknown_flows)
         return demands
 
-    def make_plan(self, topology: Topology, demands: Demands) -> Plan:
+    def _make_plan(self, topology: Topology, demands: Demands) -> Plan:
         if self._guarantees.in_use:
             return self._guarantees.plan(self.config.inventory, topology, demands, self.plan, self.options)
         updates, flows = self.config.inventory.config.updates, asked(demands.flows, self.scheme)
@@ -145,32 +161,26 @@ class Controller:
         if before:
             self.publisher.forget(before.hosts.keys() - status.hosts.keys())
         is_new = not before or before.version != version
-        self._record(status, previous=before if is_new and not self._rollout.under_way else None)
+        self._record(status, previous=before if is_new and version == self.publisher.began else None)
         if is_new:
             summary = f"{status.flows} flows, {status.satisfied:.2%} of demand granted"
             log.info("version %d: %s, %d hosts rewritten", version, summary, self.publisher.rewritten)
         return version
 
-    def _round(self, topology: Topology, down: Iterable[tuple[str, str]]) -> None:
-        # An event between two periods is answered with the flows at hand: that is quicker.
-        self.demands = self.demands or self.gather()
-        if self._muster.waits(self.demands.live_hosts, self.config.inventory.config):
+    def _round(self, now: _Situation, gather: bool) -> bool:
+        """Whether it published. An event between two periods is quicker to answer with the flows at hand."""
+        self._rollout.stages.clear()
+        if gather:
+            self.demands = None  # even if the database fails us now
+        self.demands = self.demands or self._gather()
+        if self._muster.waits(self.demands.live_hosts, now.inventory.config):
             self.demands, self._due = None, time.monotonic() + _TICK_SECONDS
-            self._rollout.stages.clear()
-            self._keep_standing()
-            return
+            return False
         self._inherit()
-        try:
-            plan = self.make_plan(topology, self.demands)
-        except MegateError as error:
-            self._failed("plan", error)
-            self._rollout.stages.clear()
-            self._keep_standing()
-            return
-        self._errors.pop("plan", None)
-        self._rollout.begin(self.config.inventory, self.demands, plan, down)
-        if not self._advance():
-            self._keep_standing()
+        with self._surviving():
+            plan = self._make_plan(now.topology, self.demands)
+            self._rollout.begin(now.inventory, self.demands, plan, now.down)
+        return self._advance()
 
     def _inherit(self) -> None:
         """Start from the paths that hosts have, when those are not from this controller's last plan."""
@@ -178,32 +188,35 @@ class Controller:
         if standing and (not self.plan or standing.version > self.publisher.version):
             self.plan = published_plan(self.client, self.config.inventory)
 
-    def _fail_over(self, down: frozenset[tuple[str, str]]) -> None:
+    def _fail_over(self, now: _Situation) -> None:
         """Publish the backup plan for a failure, if there is one, ahead of the round that follows."""
-        if backup := self._guarantees.fail_over(self.config.inventory, down):
+        if backup := self._guarantees.fail_over(now.inventory, now.down):
             self.demands, plan = backup
-            self._rollout.begin(self.config.inventory, self.demands, plan, down)
+            with self._surviving():
+                self._rollout.begin(now.inventory, self.demands, plan, now.down)
             self._advance()
 
     def _advance(self) -> bool:
-        """Publish the update's next stage, if the hosts are ready for it."""
-        if not (self.demands and self._rollout.may_advance()):
+        """Publish the update's next stage, if there is one and the hosts are ready for it."""
+        if not (self._rollout.stages and self.demands and self._rollout.may_advance()):
             return False
-        stage = self._rollout.stages[0]
+        stage = self._rollout.stages.popleft()
         version = self.publish(self.demands, stage.plan, stage.limit_mbps)
         self._rollout.advanced(version, self.publisher.changed_hosts)
         return True
 
     def _keep_standing(self) -> None:
+        """Show that the leader is alive, and why the version stays."""
         if standing := self._journal.read():
-            self._journal.write(standing, self._standing_warnings(), self._standing_errors())
+            self._write_status(standing)
 
-    def _roll_back(self, rejected: int, topology: Topology) -> None:
+    def _roll_back(self, now: _Situation) -> None:
         self.plan = self.demands = None  # so that planning does not resume from the rejected plan
         self._rollout.forget()
         self._guarantees.forget()
+        self._errors.pop("plan", None)
         try:
-            status = rollback.carry_out(rejected, topology, self._journal, self.publisher)
+            status = rollback.carry_out(now.rejected, now.topology, self._journal, self.publisher)
         except (DatabaseError, SupersededError):
             raise
         except MegateError as error:
@@ -213,21 +226,24 @@ class Controller:
             self._record(status)
 
     def _record(self, status: Status, previous: Status | None = None) -> None:
-        self._journal.write(status, self._standing_warnings(), self._standing_errors(), previous)
+        self._write_status(status, previous)
         self.metrics.show(status)
 
-    def _standing_warnings(self) -> list[str]:
-        return self._muster.warnings + self._guarantees.warnings + self._rollout.warnings + self._warnings
-
-    def _standing_errors(self) -> list[str]:
-        return [message for cause, message in self._errors.items() if cause != "database"]
+    def _write_status(self, status: Status, previous: Status | None = None) -> None:
+        config = self.config.inventory.config  # lateness is judged by today's, however old the version is
+        status = msgspec.structs.replace(
+            status, period_seconds=config.period_seconds, stale_seconds=config.stale_seconds
+        )
+        warnings = self._muster.warnings + self._guarantees.warnings + self._rollout.warnings + self._warnings
+        errors = [message for cause, message in self._errors.items() if cause != "database"]
+        self._journal.write(status, warnings, errors, previous)
 
     def _reload(self) -> None:
         if not self.config.has_changed():
             return
         try:
             self.config.reload()
-        except InputError as error:
+        except Exception as error:  # whatever an edit does to a reader, it must not end the loop
             self._failed("config", f"the last good config stays in use: {error}")
         else:
             log.info("reloaded %s", self.config.path)
@@ -240,14 +256,28 @@ class Controller:
             self._leading, self._due = held, 0.0
         return held
 
-    def _failed(self, cause: str, error: object) -> None:
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """A restart would meet the same reports, so even a bug only leaves the version standing."""
+        try:
+            yield
+        except (DatabaseError, SupersededError):
+            raise
+        except MegateError as error:
+            self._failed("plan", error)
+        except Exception as error:
+            self._failed("plan", f"a bug in planning: {error!r}", bug=error)
+        else:
+            self._errors.pop("plan", None)
+
+    def _failed(self, cause: str, error: object, bug: Exception | None = None) -> None:
         self.metrics.failures.labels(cause).inc()
         if self._errors.get(cause) != str(error):
-            log.error("%s", error)
+            log.error("%s", error, exc_info=bug)
         self._errors[cause] = str(error)
 
     def _wait(self) -> None:
-        if self._guarantees.preparing and not self._rollout.stages:
+        if self._guarantees.preparing:
             return
         self._events = self._events or self.client.subscribe(keys.LINKS, keys.EVENTS)
         self._events.wait(

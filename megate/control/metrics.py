@@ -52,7 +52,7 @@ class Metrics:
         self._link_up.clear()
         self._link_use.clear()
         for link in status.links:
-            self._link_up.labels(link.src, link.dst).set(link.capacity > 0)
+            self._link_up.labels(link.src, link.dst).set(link.in_service)
             self._link_use.labels(link.src, link.dst).set(link.utilisation)
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:

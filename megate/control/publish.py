@@ -43,6 +43,7 @@ class Publisher:
     def __init__(self, client: Client, lease: Lease) -> None:
         self._client, self._lease = client, lease
         self.version = 0  # the last that this controller published in full
+        self.began = 0  # the last that began an update, so that a rollback returns to the one before it
         self.rewritten = 0  # hosts, in the last call
         self.changed_hosts: set[str] = set()  # by the last `publish`
         self.acknowledged = 0  # hosts that were on `version` when the last call began
@@ -50,7 +51,8 @@ class Publisher:
     def publish(self, paths: Mapping[str, bytes], later_stage: bool = False) -> int:
         """Make these the hosts' path records, under a new version unless they already are.
 
-        A rollback undoes a `later_stage` together with the stages before it.
+        A rollback undoes a `later_stage` together with the stages before it. So it does a version that
+        changes nothing, like a new leader's first.
         """
         groups = keys.by_group(paths)
         changes = [
@@ -60,7 +62,10 @@ class Publisher:
         self.changed_hosts = {
             host.name for change in changes for host in groups[change.group] if host.paths in change.paths
         }
-        return self._write(changes, paths, undo="extend" if later_stage else "start")
+        if later_stage or not self.changed_hosts:
+            return self._write(changes, paths, undo="extend")
+        self.began = self._write(changes, paths, undo="start")
+        return self.began
 
     def roll_back(self, hosts: Iterable[str], to_version: int) -> int:
         """Publish an earlier version's paths again. They get a new number, because hosts never go back."""

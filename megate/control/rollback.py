@@ -55,7 +55,7 @@ def carry_out(rejected: int, topology: Topology, journal: Journal, publisher: Pu
 def _check_links(earlier: Status, capacity: dict[tuple[str, str], float]) -> None:
     for link in earlier.links:
         now = capacity.get((link.src, link.dst), 0)
-        if (link.capacity and not now) or now < min(sum(link.load), link.capacity):
+        if (link.in_service and not now) or now < min(sum(link.load), link.capacity):
             raise MegateError(
                 f"version {earlier.version} needs link {link.src}>{link.dst}, which is now down or too small"
             )

@@ -51,7 +51,9 @@ class Rollout:
 
     @property
     def warnings(self) -> list[str]:
-        return self._unsafe + [f"host {host} is silent, so updates go on without it" for host in self._silent]
+        left = [f"an update is under way; stages to come: {len(self.stages)}"] if self.stages else []
+        silent = [f"host {host} is silent, so updates go on without it" for host in self._silent]
+        return self._unsafe + left + silent
 
     def forget(self) -> None:
         """Drop what is left of the update."""
@@ -96,8 +98,7 @@ class Rollout:
         return len(silent) == len(self._owed)
 
     def advanced(self, version: int, changed_hosts: set[str]) -> None:
-        """The first of `stages` is out, as this version."""
-        self.stages.popleft()
+        """The stage that was last taken from `stages` is out, as this version."""
         self.under_way = bool(self.stages) and (self.under_way or bool(changed_hosts))
         self._version = version
         self._expect(changed_hosts & self._senders, version)
@@ -129,5 +130,5 @@ class Rollout:
 
 
 def _is_news(down: Iterable[tuple[str, str]], standing: Status) -> bool:
-    up = {(link.src, link.dst) for link in standing.links if link.capacity}
+    up = {(link.src, link.dst) for link in standing.links if link.in_service}
     return any(ends in up or ends[::-1] in up for ends in down)

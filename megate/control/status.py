@@ -57,13 +57,19 @@ def read_health(client: Client) -> Health:
         flows=status.flows,
         demand_mbps=status.demand_mbps,
         satisfied=status.satisfied,
-        links_down=sorted({(min(x.src, x.dst), max(x.src, x.dst)) for x in status.links if not x.capacity}),
+        links_down=_links_down(status),
         hottest_links=[
             {"src": link.src, "dst": link.dst, "mbps": sum(link.load), "utilisation": link.utilisation}
             for link in hottest
             if link.utilisation
         ],
     )
+
+
+def _links_down(status: Status) -> list[tuple[str, str]]:
+    """A link that is being drained is left out while a flow takes it in either direction."""
+    closed = [((min(x.src, x.dst), max(x.src, x.dst)), x.in_service) for x in status.links if not x.capacity]
+    return sorted({ends for ends, _ in closed} - {ends for ends, draining in closed if draining})
 
 
 def _delays(status: Status, age: float, installed: dict[str, int]) -> list[str]:

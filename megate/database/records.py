@@ -90,6 +90,11 @@ class Link(msgspec.Struct, frozen=True, array_like=True):
     load: tuple[float, float, float]  # granted Mbit/s by class
 
     @property
+    def in_service(self) -> bool:
+        """A drained link is, until a staged update has moved its last flow."""
+        return bool(self.capacity or any(self.load))
+
+    @property
     def utilisation(self) -> float:
         return sum(self.load) / self.capacity if self.capacity else 0.0
 

@@ -12,10 +12,13 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from megate.control import rollback
 from megate.control.explain import explain
+from megate.control.status import read_health
 from megate.database import keys
 from megate.database.address import find_database
-from megate.errors import InputError
+from megate.database.embedded import EmbeddedServer
+from megate.errors import InputError, MegateError
 from tests.control.rig import VIA_B, VIA_C, free_ports, wait_for, write_config
 from tests.support import ROOT, program, require, run
 
@@ -75,10 +78,10 @@ def test_a_controller_with_its_own_database_from_start_to_stop(rig, monkeypatch)
 
 def test_status_is_unhealthy_without_a_leader_or_when_hosts_lag(rig, database, client):
     def problems():
-        done = megate(rig, "status", "--json")
-        assert done.returncode == bool(json.loads(done.stdout)["problems"])
-        return " ".join(json.loads(done.stdout)["problems"])
+        return " ".join(read_health(client).problems)
 
+    done = megate(rig, "status", "--json")
+    assert (done.returncode, json.loads(done.stdout)["healthy"]) == (1, False)
     assert problems() == "no controller holds the lease no version has been published"
     controller, host = rig.controller(database), rig.host(database, "h1").send("a", 1)
     controller.turn()
@@ -140,6 +143,10 @@ class TestRollback:
         assert host.hops("a") == VIA_C
         return controller, host
 
+    def ask(self, client):
+        with pytest.raises(MegateError, match="the request stands"):
+            rollback.request(client, wait_seconds=0)
+
     def roll_back(self, rig, controller, host):
         command = rig.megate("rollback", "--db", rig.folder / "db")
         wait_for(lambda: controller.turn(host) and command.child.poll() is not None, "the rollback")
@@ -151,9 +158,10 @@ class TestRollback:
         assert self.roll_back(rig, controller, host)[0] == 0
         version = controller.turn(host)
         assert (host.hops("a"), version > rejected, controller.turn(host)) == (VIA_B, True, version)
-        status = json.loads(megate(rig, "status", "--json").stdout)
-        assert (status["rolled_back_from"], status["demand_mbps"]) == (rejected, 50)
-        assert "already rolled back" in megate(rig, "rollback").stderr
+        health = read_health(client)
+        assert (health.rolled_back_from, health.demand_mbps) == (rejected, 50)
+        with pytest.raises(MegateError, match="already rolled back"):
+            rollback.request(client, wait_seconds=0)
 
         controller.lease.__exit__()
         successor = rig.controller(database)
@@ -162,15 +170,26 @@ class TestRollback:
         successor.turn(host)
         assert host.hops("a") == VIA_C
 
-    def test_a_link_failure_ends_the_hold(self, rig, network):
+    def test_a_link_failure_ends_the_hold(self, rig, network, client):
         controller, host = network
-        self.roll_back(rig, controller, host)
+        self.ask(client)
+        controller.turn(host)
+        assert host.hops("a") == VIA_B
         write_config(rig.folder, drained=["B:D"])
         controller.turn(host)
         controller.turn(host)
         assert host.hops("a") == VIA_C
-        refused = megate(rig, "rollback")
-        assert (refused.returncode, "needs link B>D" in refused.stderr) == (1, True)
+        with pytest.raises(MegateError, match="needs link B>D"):
+            rollback.request(client, wait_seconds=0)
+
+    def test_a_change_of_leader_does_not_displace_the_earlier_version(self, rig, network, database, client):
+        controller, host = network
+        controller.lease.__exit__()
+        successor = rig.controller(database)
+        assert successor.turn(host) > controller.publisher.version
+        self.ask(client)
+        successor.turn(host)
+        assert host.hops("a") == VIA_B
 
     def test_half_a_version_is_not_restored(self, rig, network, client):
         controller, host = network
@@ -188,6 +207,7 @@ class TestRollback:
         (["status", "--db", "missing.url"], "missing.url: cannot read"),
         (["status", "--db", "."], "no database here"),
         (["db", "start", "--db", "db", "--listen", "6379"], "HOST:PORT"),
+        (["db", "start", "--db", "db", "--listen", "127.0.0.1:0"], "HOST:PORT"),
         (["controller", "missing.toml"], "missing.toml: cannot read"),
     ],
 )
@@ -195,6 +215,17 @@ def test_bad_usage(tmp_path, arguments, message):
     done = run("megate", *arguments, cwd=tmp_path)
     assert (done.returncode, message in done.stderr, "hunter2" in done.stderr) == (2, True, False)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_shared_folder_is_not_taken_over_for_the_database(tmp_path):
+    tmp_path.chmod(0o755)
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(InputError, match="name an empty one"):
+        EmbeddedServer(tmp_path)
+    assert (tmp_path.stat().st_mode & 0o777, len(list(tmp_path.iterdir()))) == (0o755, 1)
+    (tmp_path / "notes.txt").unlink()
+    EmbeddedServer(tmp_path)
+    assert tmp_path.stat().st_mode & 0o777 == 0o700
 
 
 @pytest.mark.parametrize("unit", ["megate-controller.service", "megate-db.service"])

@@ -168,6 +168,27 @@ def test_a_plan_that_cannot_be_made_leaves_the_version_standing(rig, database, c
     assert "cannot add tunnels" in queries.read_status(client)[0].errors[0]
 
 
+@pytest.mark.parametrize("step", ["controller.solve", "rollout.last_stage"])
+def test_a_bug_in_planning_leaves_the_version_standing_too(rig, database, client, monkeypatch, step):
+    controller, host = rig.controller(database), rig.host(database, "h1").send("a", 1)
+    version = controller.turn(host)
+    with monkeypatch.context() as patch:
+        patch.setattr(f"megate.control.{step}", lambda *_, **__: 1 / 0)
+        assert controller.turn(host.send("b", 1)) == version
+    assert "ZeroDivisionError" in queries.read_status(client)[0].errors[0]
+    controller.turn(host)
+    assert (host.hops("b"), queries.read_status(client)[0].errors) == (VIA_B, [])
+
+
+def test_a_longer_period_does_not_make_a_standing_version_look_late(rig, database, client):
+    controller = rig.controller(database)
+    controller.turn()
+    controller.options = {"tunnels": "auto"}  # which this scheme refuses
+    write_config(rig.folder, period_seconds=900)
+    controller.turn()
+    assert queries.read_status(client)[0].period_seconds == 900
+
+
 def test_rate_limits_reach_the_host(rig, database):
     controller = rig.controller(database)
     host = rig.host(database, "h1").send("a", 1).send("b", 1)

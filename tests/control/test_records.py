@@ -98,6 +98,7 @@ def host(**fields):
     ("changes", "message"),
     [
         ({"version": 2}, "version: Invalid enum value 2"),
+        ({"topology": "a\0b"}, "topology: Expected `str` matching"),
         ({"period": 5}, "unknown field `period`"),
         ({"period_seconds": 0}, "period_seconds: Expected `float` >= 0.05"),
         ({"drained": ["A:D"]}, "drained: .* no link between 'A' and 'D'"),

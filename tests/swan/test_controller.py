@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from megate.control import rollback
+from megate.control.status import read_health
 from megate.database import queries
 from megate.errors import MegateError
 from megate.formats import write_topology
@@ -156,6 +157,19 @@ def test_a_drained_link_is_left_only_when_there_is_room_elsewhere(rig, database)
             host.sync.poll()
             assert trade.peak() <= 100
     assert trade.ways() == [{VIA_C}, {VIA_C}]
+
+
+def test_a_link_counts_as_up_while_it_drains_and_its_failure_waits_for_nobody(rig, database, client):
+    trade = Trade(rig, database, scheme="swan", updates=PATIENT | {"scratch": 0}, mbps=(90, 62))
+    write_config(rig.folder, **trade.config, drained=["A:B"])
+    trade.step()
+    health = read_health(client)
+    assert (health.links_down, health.warnings[0].startswith("an update is under way")) == ([], True)
+    reporter = LinkReporter(database)
+    rig.callback(reporter.close)
+    reporter.update(NUMBERS["A"], {NUMBERS["B"]: False})
+    wait_for(lambda: trade.step() and read_health(client).links_down, "the failure's plan")
+    assert {route.hops for route in queries.published(client, "h1").routes} == {VIA_C}
 
 
 def test_a_rollback_undoes_all_stages(rig, database, client):
