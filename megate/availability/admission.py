@@ -20,7 +20,7 @@ from megate.solving.lp import InfeasibleError, OutOfTimeError
 
 Step = Literal["fixed", "greedy", "exact"]
 
-_PASSES = 3
+_PASSES = 2
 _MOST_STUCK = 3  # with more, another pass hardly ever helps
 _OVERBOOKED = 1 + 1e-8
 
@@ -83,7 +83,7 @@ class Book:
             return Decision("fixed", offer.availability)
         alone = reserve(asking, capacity, self._price(capacity), best_offer=True)
         everyone = [*self.bookings.values(), asking]
-        if last_step != "fixed" and alone.holds and self.adopt(self._repacked(everyone)):
+        if last_step != "fixed" and alone.holds and self.adopt(self._rearranged(asking)):
             return Decision("greedy", self.bookings[demand.name].availability)
         reason = _reason(offer, alone)
         try:
@@ -109,11 +109,22 @@ class Book:
         self.bookings |= {booking.demand.name: booking for booking in bookings}
         return True
 
-    def _repacked(self, bookings: list[Booking]) -> list[Booking]:
-        """Algorithm 1: place all anew, least bandwidth × target first. Who finds no room goes first next."""
-        order = sorted(bookings, key=lambda booking: booking.demand.mbps * booking.demand.target)
+    def _rearranged(self, asking: Booking) -> list[Booking]:
+        """Move only the demands in its way; else all, least bandwidth × target first (Algorithm 1)."""
+        room = self.room
+        tight = reserve(asking, self.wan.topology.capacity, self._price(room)).load > room
+        order = sorted(
+            [*self.bookings.values(), asking], key=lambda each: each.demand.mbps * each.demand.target
+        )
+        in_way = [each for each in reversed(order) if each is not asking and each.load[tight].any()]
+        kept = [each for each in self.bookings.values() if each not in in_way]
+        return self._repacked([asking, *in_way], kept) or self._repacked(order, [])
+
+    def _repacked(self, order: list[Booking], kept: list[Booking]) -> list[Booking]:
+        """Place these anew beside those that are kept. Who finds no room goes first in the next pass."""
+        free = np.maximum(self.wan.topology.capacity - self._load(kept), 0.0)
         for _ in range(_PASSES):
-            room, placed, stuck = self.wan.topology.capacity, [], []
+            room, placed, stuck = free, list(kept), []
             for asking in order:
                 made = reserve(asking, room, self._price(room))
                 if meets(made.estimate, made.demand.target):
