@@ -43,6 +43,7 @@ class Host:
         self.meter = Meter(self.plane.maps["traffic"])
         self.instances: list[Present] = []
         self.identity: Identity | None = None  # until attached
+        self.troubles: list[str] = []  # of single instances, which must not stop the others
         self._written: tuple[list[Present], set[bytes]] | None = None
         self._netlink = cleanup.enter_context(IPRoute())
         self._attachments = Attachments(self.pins)
@@ -57,8 +58,10 @@ class Host:
             self.plane.set_instances(self.instances, own_addresses)
             self._written = (self.instances, own_addresses)
         self.identity = self.identity or self._attach_identity()
-        self._attachments.follow_cgroups(self._needing_cgroup_hook(own_addresses))
-        self._attachments.follow_devices(self._netlink, self.config.device, self.instances)
+        self.troubles = [
+            *self._attachments.follow_cgroups(self._needing_cgroup_hook(own_addresses)),
+            *self._attachments.follow_devices(self._netlink, self.config.device, self.instances),
+        ]
         for folder in self.pins.other_layouts():
             shutil.rmtree(folder)
 
@@ -171,6 +174,7 @@ class _Chores:
                 chore()
             except (MegateError, OSError, NetlinkError) as error:
                 errors.append(str(error))
+        errors += self.host.troubles
         if errors and errors[0] != self.error:
             log.warning("%s", errors[0])
         self.error = errors[0] if errors else None
@@ -179,8 +183,9 @@ class _Chores:
         file = self._path.stat()
         if (stamp := (file.st_ino, file.st_ctime_ns, file.st_size)) == self._stamp:
             return
-        self.host.config = config = read_config(self._path)
-        self._stamp = stamp
+        config = read_config(self._path)
+        device_index(config.device)
+        self.host.config, self._stamp = config, stamp
         for key in config.__struct_fields__:
             if key not in _RELOADABLE and getattr(config, key) != getattr(self._started_with, key):
                 log.warning("%s: the new `%s` takes effect at the next start", self._path, key)

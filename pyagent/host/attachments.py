@@ -48,20 +48,26 @@ class Attachments:
         for program in KPROBES:
             (self._pins.links / program).unlink(missing_ok=True)
 
-    def follow_cgroups(self, instances: Sequence[Present]) -> None:
+    def follow_cgroups(self, instances: Sequence[Present]) -> list[str]:
+        """Returns why each cgroup that refuses the hook does so."""
         wanted = {number: folder for instance in instances for number, folder in instance.cgroups.items()}
         self._cgroups &= wanted.keys()
+        troubles = []
         for number in wanted.keys() - self._cgroups:
-            with suppress(FileNotFoundError):  # gone since
-                link = self._pins.links / f"cgroup-{number}"
+            link = self._pins.links / f"cgroup-{number}"
+            try:
                 links.attach_cgroup_egress(self._programs["on_cgroup_egress"], wanted[number], link)
                 self._cgroups.add(number)
+            except OSError as error:
+                if wanted[number].exists():
+                    troubles.append(f"cannot attach to the cgroup {wanted[number]}: {error.strerror}")
         for link in self._pins.links.glob("cgroup-*"):
             if int(link.name.split("-")[1]) not in wanted:
                 link.unlink()
+        return troubles
 
-    def follow_devices(self, netlink: IPRoute, underlay: str, instances: Sequence[Present]) -> None:
-        """One device's trouble is raised only after the others have been seen to."""
+    def follow_devices(self, netlink: IPRoute, underlay: str, instances: Sequence[Present]) -> list[str]:
+        """Returns why each instance's device that refuses the filter does so. The underlay must take it."""
         wanted = {number: _INSTANCE_FILTERS for instance in instances for number in instance.interfaces}
         wanted[device := device_index(underlay)] = UNDERLAY_FILTERS
         if not is_attached(netlink, device):  # someone may have flushed the filters
@@ -72,12 +78,13 @@ class Attachments:
                 if self._devices.get(device) != programs:
                     self._attach(netlink, device, programs)
             except MegateError as error:
-                troubles.append(error)
+                if programs == UNDERLAY_FILTERS:
+                    raise
+                troubles.append(str(error))
         for device in _marked_devices(self._pins) - wanted.keys():
             _release(netlink, self._pins, device)
             self._devices.pop(device, None)
-        if troubles:
-            raise troubles[0]
+        return troubles
 
     def _attach(self, netlink: IPRoute, device: int, programs: dict[str, tc.Hook]) -> None:
         (mark := self._pins.devices / str(device)).mkdir(exist_ok=True)
@@ -104,6 +111,8 @@ def identity_in_use(pins: Pins) -> Identity:
 
 def detach_all(pins: Pins, underlay: str) -> None:
     """Remove our filters, links and maps, and the qdiscs that we made if nobody else has come to use them."""
+    if pins.root.exists():
+        pins.require_bpffs()
     devices = _marked_devices(pins)
     with suppress(MegateError):
         devices.add(device_index(underlay))

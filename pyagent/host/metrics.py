@@ -47,8 +47,9 @@ def serving(address: tuple[str, int], metrics: Metrics) -> Iterator[None]:
     registry.register(metrics)
     try:
         server, _ = start_http_server(address[1], address[0], registry)
-    except OSError as error:
-        raise MegateError(f"cannot serve metrics on {address[0]}:{address[1]}: {error.strerror}") from error
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "that is no address"
+        raise MegateError(f"cannot serve metrics on {address[0]}:{address[1]}: {cause}") from error
     with server:
         try:
             yield

@@ -30,10 +30,14 @@ class Pins:
     def create(self) -> None:
         if not self.in_bpffs() and self.root.is_relative_to(BPFFS):
             mount_bpffs(BPFFS)
-        if not self.in_bpffs():
-            raise MegateError(f"{self.root} is not in a BPF file system; set `pins` to a folder in {BPFFS}")
+        self.require_bpffs()
         for folder in (self.root, self.maps, self.programs, self.links, self.devices):
             folder.mkdir(0o700, parents=True, exist_ok=True)
+
+    def require_bpffs(self) -> None:
+        """Anywhere else, folders with the names of ours would be someone else's."""
+        if not self.in_bpffs():
+            raise MegateError(f"{self.root} is not in a BPF file system; set `pins` to a folder in {BPFFS}")
 
     def in_bpffs(self) -> bool:
         root = self.root.resolve()

@@ -17,7 +17,7 @@ from pyagent.host.layout import COUNTERS
 from pyagent.host.pins import Pins
 from tests.host.agents import Deployment, next_release
 from tests.host.rig import A4, B4, wait_for
-from tests.support import program
+from tests.support import program, run
 
 HOPS = (4, 7, 9)
 METRICS_PORT = 9465
@@ -105,6 +105,10 @@ def test_it_follows_its_config_and_keeps_the_last_good_one(running, module_rig):
         module_rig.write(settings | {"devise": "eth0"})
         assert "did you mean 'device'?" in wait_for(lambda: plane.heartbeat().error, "the complaint")
         assert running.report()[0] == {"web", "job-7"}
+        module_rig.write(settings | {"device": "eht0"})
+        wait_for(lambda: "no device 'eht0'" in (plane.heartbeat().error or ""), "the second complaint")
+        module_rig.cgroup("job-8")
+        wait_for(lambda: running.report()[0] == {"web", "job-7", "job-8"}, "the last good config to go on")
         module_rig.write(settings)
         wait_for(lambda: running.report()[0] == {"web"} and not plane.heartbeat().error, "the old config")
 
@@ -113,6 +117,36 @@ def test_it_follows_its_config_and_keeps_the_last_good_one(running, module_rig):
 def test_there_is_one_writer_at_a_time(running, verb):
     done = running.command(verb)
     assert (done.returncode, "an agent is running" in done.stderr) == (1, True)
+
+
+def test_a_tap_that_refuses_the_filter_does_not_keep_the_agent_from_starting(rig):
+    deployment = Deployment(rig)
+    deployment.a.ip("tuntap add tap1 mode tap")
+    deployment.a.run("tc qdisc add dev tap1 ingress")  # as libvirt does, to limit a VM's rate
+    instances = [*deployment.settings["instances"], rig.declare("vm", "10.0.0.7", interface="tap1")]
+    rig.write(deployment.settings | {"instances": instances})
+    deployment.start()
+    deployment.publish(1, HOPS)
+    plane = DataPlane(Pins(deployment.settings["pins"]))
+    with streaming(deployment):
+        assert "tap1 has an `ingress` qdisc" in wait_for(lambda: plane.heartbeat().error, "the complaint")
+    deployment.a.run("tc qdisc del dev tap1 ingress")
+    wait_for(lambda: not plane.heartbeat().error, "another try")
+    assert "megate_interface" in deployment.a.run("tc filter show dev tap1 ingress")
+
+
+@pytest.mark.parametrize("address", ["127.0..1", "192.0.2.99"])
+def test_a_wrong_address_for_metrics_is_named(rig, address):
+    done = Deployment(rig, metrics=f"{address}:{METRICS_PORT}").command("run")
+    assert f"error: cannot serve metrics on {address}" in done.stderr
+
+
+def test_detach_leaves_an_ordinary_folder_alone(rig):
+    (theirs := rig.folder / "theirs/links/notes").mkdir(parents=True)
+    with rig.namespace().entered():
+        done = run("megate-agent", "detach", rig.write(rig.settings(pins=str(rig.folder / "theirs"))))
+    assert theirs.exists()
+    assert (done.returncode, "not in a BPF file system" in done.stderr) == (1, True)
 
 
 def test_a_restart_and_a_kill_lose_no_packet_and_no_path_even_without_the_database(rig):

@@ -1,5 +1,7 @@
 """The data plane among full maps, other people's filters, and instances that come and go."""
 
+import os
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,11 +11,13 @@ from megate.errors import MegateError
 from pyagent.ebpf import tc
 from pyagent.ebpf.loader import Module
 from pyagent.ebpf.maps import index
+from pyagent.ebpf.syscall import bpf, open_pinned
 from pyagent.host.config import read_config
 from tests.host.frames import HOPS, Bench, datagram, steered, tunnel
 from tests.host.rig import A4, B4, Tenant, remove_cgroup, route, running_host
 from tests.support import ROOT
 
+PROG_ATTACH, CGROUP_EGRESS = 8, 1
 COUNTER = """
 BPF_ARRAY(seen, u64, 1);
 int count(struct __sk_buff *skb) { seen.atomic_increment(0); return TC_ACT_OK; }
@@ -150,6 +154,21 @@ def test_an_ingress_qdisc_is_left_as_it_is(rig):
     with pytest.raises(MegateError, match="move its filters to a `clsact` qdisc"):
         rig.host(machine)
     assert "qdisc ingress" in machine.run("tc qdisc show dev eth0")
+
+
+def test_a_cgroup_that_refuses_the_hook_does_not_stop_the_others(rig):
+    machine = rig.namespace()
+    machine.ip("link add eth0 type veth")
+    host = rig.host(machine, rig.declare("job-*"), identity="cgroup")
+    cgroup = os.open(rig.cgroup("job-1"), os.O_RDONLY)
+    sole = open_pinned(host.pins.programs / "on_cgroup_egress")
+    for fd in (cgroup, sole):
+        rig.callback(os.close, fd)
+    bpf(PROG_ATTACH, "III", cgroup, sole, CGROUP_EGRESS)  # without the flag that allows others
+    other = rig.cgroup("job-2")
+    host.refresh()
+    assert ["job-1: Operation not permitted" in trouble for trouble in host.troubles] == [True]
+    assert (host.pins.links / f"cgroup-{other.stat().st_ino}").exists()
 
 
 def test_the_example_s_instances_come_and_go(rig):
