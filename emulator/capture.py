@@ -28,6 +28,7 @@ _BUFFER_BYTES = 32 << 20
 _LONGEST_FRAME = 1 << 17
 _MOST_BYTES = 512 << 20
 _LINKTYPE_ETHERNET = 1
+_LONGEST_NAME = 200  # a file's may have 255 bytes, and its draft's is longer
 
 
 class Capture:
@@ -114,6 +115,8 @@ class Capture:
         make_folder(folder)
         for a, b in self._layout.links:
             name = "_".join(quote(site.name, safe="").replace("_", "%5F") for site in (a, b))
+            if len(name) > _LONGEST_NAME:
+                name = f"{a.router}-{b.router}"
             with (
                 replacing(folder / f"{name}.pcap") as draft,
                 RawPcapWriter(str(draft), _LINKTYPE_ETHERNET, snaplen=_LONGEST_FRAME) as pcap,

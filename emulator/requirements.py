@@ -27,7 +27,7 @@ _KERNEL_FEATURES = {
     "the eBPF file system (CONFIG_BPF_SYSCALL)": "mount -t bpf bpf /sys/fs/bpf",
 }
 _ROOT = "root, to make and enter network namespaces: run this again with sudo"
-_OLDEST_KERNEL = (5, 14)  # for cgroup.kill
+_OLDEST_KERNEL = (5, 15)  # the host agent's
 
 
 @cache
@@ -59,6 +59,8 @@ def require_root() -> None:
 
 
 def _missing_software(router: str) -> list[str]:
+    from pyagent.ebpf.compiler import find_bcc
+
     lines = [
         f"the program {program}: apt-get install --no-install-recommends {package}"
         for program, package in _PACKAGE_OF_PROGRAM.items()
@@ -69,6 +71,8 @@ def _missing_software(router: str) -> list[str]:
         for package in ("mininet", "scapy")
         if not find_spec(package)
     ]
+    if not find_bcc():
+        lines.append("BCC, for the host agents: apt-get install --no-install-recommends python3-bpfcc")
     if router == "p4":
         lines += [
             f"the program {program}, for P4 routers: put it on PATH, or choose --router scapy or bpf"
@@ -88,7 +92,7 @@ def _missing_in_kernel() -> list[str]:
     ]
     release = os.uname().release
     if tuple(map(int, re.findall(r"\d+", release)[:2])) < _OLDEST_KERNEL:
-        lines.append(f"Linux 5.14 or later, not {release}: boot a newer kernel, or use vagrant up")
+        lines.append(f"Linux 5.15 or later, not {release}: boot a newer kernel, or use vagrant up")
     cgroups = hierarchy()
     if cgroups is None or not cgroups.is_relative_to("/sys/fs/cgroup") or not os.access(cgroups, os.W_OK):
         lines.append("a writable cgroup v2 in /sys/fs/cgroup: mount -t cgroup2 none /sys/fs/cgroup")

@@ -194,6 +194,8 @@ def test_what_is_missing_is_named_with_its_remedy(before, monkeypatch, tmp_path)
 
     monkeypatch.setitem(requirements._KERNEL_FEATURES, "warp drive", "ip link add type warp")
     assert requirements.missing("scapy") == ["warp drive: boot a kernel that has it, or use vagrant up"]
+    monkeypatch.setattr("pyagent.ebpf.compiler.find_bcc", lambda: None)
+    assert "python3-bpfcc" in requirements.missing("scapy")[0]
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     assert "sudo" in requirements.missing("scapy")[0]
 

@@ -7,7 +7,10 @@ from hypothesis import strategies as st
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
+from emulator.capture import Capture
+from emulator.layout import Layout
 from emulator.verifier import Packet, Trace, follow, tenant_packet
+from megate.model import Topology
 from megate.wire import encode_header
 
 SRC, DST = IPv4Address("172.16.0.2"), IPv4Address("172.16.1.2")
@@ -79,3 +82,9 @@ def test_a_packet_that_the_capture_saw_only_in_part_is_not_judged():
     late, holed = sightings(1, "ABCD")[1:], sightings(2, "ABCD")
     del holed[2]
     assert trace("ABCD", late, holed).journeys == ({}, {})
+
+
+def test_any_site_s_name_gives_a_pcap_inside_the_folder(tmp_path):
+    layout = Layout(Topology.from_links([("../x", "a_b", 10, 1), ("a_b", "東京" * 20, 10, 1)]))
+    Capture(None, layout, None, tmp_path)._write_pcaps(tmp_path)
+    assert {file.name for file in tmp_path.iterdir()} == {"..%2Fx_a%5Fb.pcap", "r1-r2.pcap"}
