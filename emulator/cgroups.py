@@ -8,12 +8,6 @@ from pathlib import Path
 from emulator.waiting import wait_for
 
 
-def hierarchy() -> Path | None:
-    """Where cgroup v2 is mounted."""
-    mounts = (line.split() for line in Path("/proc/mounts").read_text().splitlines())
-    return next((Path(mount[1]) for mount in mounts if mount[2] == "cgroup2"), None)
-
-
 @dataclass(frozen=True)
 class Cgroup:
     path: Path

@@ -7,8 +7,8 @@ import subprocess
 from functools import cache
 from importlib.util import find_spec
 
-from emulator.cgroups import hierarchy
 from emulator.waiting import LabError
+from pyagent.host.instances import cgroup_root
 
 _PACKAGE_OF_PROGRAM = {
     "ethtool": "ethtool",
@@ -93,7 +93,7 @@ def _missing_in_kernel() -> list[str]:
     release = os.uname().release
     if tuple(map(int, re.findall(r"\d+", release)[:2])) < _OLDEST_KERNEL:
         lines.append(f"Linux 5.15 or later, not {release}: boot a newer kernel, or use vagrant up")
-    cgroups = hierarchy()
+    cgroups = cgroup_root()
     if cgroups is None or not cgroups.is_relative_to("/sys/fs/cgroup") or not os.access(cgroups, os.W_OK):
         lines.append("a writable cgroup v2 in /sys/fs/cgroup: mount -t cgroup2 none /sys/fs/cgroup")
     return lines

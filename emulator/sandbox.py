@@ -16,9 +16,10 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from emulator.cgroups import Cgroup, hierarchy
+from emulator.cgroups import Cgroup
 from emulator.waiting import LabError
 from megate.errors import InputError
+from pyagent.host.instances import cgroup_root
 
 LABS = Path("/run/megate-lab")
 
@@ -27,7 +28,7 @@ class Sandbox:
     def __init__(self, name: str) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}", name):
             raise InputError(f"a lab's name is up to 40 letters, digits, _ and -, not {name!r}")
-        if (cgroups := hierarchy()) is None:
+        if (cgroups := cgroup_root()) is None:
             raise LabError("the lab needs cgroup v2: mount -t cgroup2 none /sys/fs/cgroup")
         self.name = name
         self.folder = LABS / name

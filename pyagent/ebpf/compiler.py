@@ -9,6 +9,7 @@ import platform
 import re
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import PathFinder
@@ -127,7 +128,9 @@ def import_bcc() -> ModuleType:
         raise MegateError("BCC is not installed: apt install python3-bpfcc (PyPI's `bcc` is something else)")
     module = sys.modules["bcc"] = importlib.util.module_from_spec(spec)
     try:
-        spec.loader.exec_module(module)
+        # Python 3.12 and later find fault with a regular expression in BCC 0.26.
+        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+            spec.loader.exec_module(module)
     except (ImportError, OSError, AttributeError) as error:
         del sys.modules["bcc"]
         raise MegateError(f"BCC in {folder} does not load: {error}; reinstall python3-bpfcc") from error

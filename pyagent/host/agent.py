@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+import msgspec
 from pyroute2 import IPRoute, NetlinkError
 
 from megate.database.address import Address
@@ -185,7 +186,8 @@ class _Chores:
             return
         config = read_config(self._path)
         device_index(config.device)
-        self.host.config, self._stamp = config, stamp
+        reloaded = {key: getattr(config, key) for key in _RELOADABLE}
+        self.host.config, self._stamp = msgspec.structs.replace(self.host.config, **reloaded), stamp
         for key in config.__struct_fields__:
             if key not in _RELOADABLE and getattr(config, key) != getattr(self._started_with, key):
                 log.warning("%s: the new `%s` takes effect at the next start", self._path, key)

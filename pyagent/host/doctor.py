@@ -21,6 +21,7 @@ from pyagent.host.pins import BPFFS, Pins
 from pyagent.host.underlay import device_index, offload_remedy
 
 _OLDEST_KERNEL = (5, 15)
+_ARPHRD_ETHER = 1
 _VXLAN_OVERHEAD = 50
 _ENOUGH_HOPS = 16
 
@@ -48,6 +49,9 @@ def examine(config: HostConfig | None) -> Iterator[Finding]:
         yield Finding("device", "failed", str(error), "set `device` to the one that VXLAN packets leave by")
         return
     with IPRoute() as netlink:
+        if netlink.get_links(device)[0]["ifi_type"] != _ARPHRD_ETHER:
+            detail = f"{config.device} has no Ethernet header, so no packet on it would be steered"
+            yield Finding("device", "failed", detail, "carry VXLAN over an Ethernet, VLAN or bond device")
         yield _filters(netlink, device, config.device)
         yield from _headroom(netlink, device, config)
         if remedy := offload_remedy(netlink, config.device):

@@ -74,6 +74,12 @@ def test_mtu_headroom(rig, overlay_mtu, level, hops):
     assert not troubles(machine, rig.settings())
 
 
+def test_an_underlay_that_is_not_ethernet(rig):
+    machine, _ = rig.pair()
+    machine.ip("tuntap add tun0 mode tun")
+    assert "no Ethernet header" in troubles(machine, rig.settings(device="tun0"))["device"].detail
+
+
 def test_tunnel_offload(rig):
     machine, _ = rig.pair()
     machine.ip("link add card type bridge")
