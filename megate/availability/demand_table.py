@@ -22,12 +22,13 @@ _PRICE = Field("price")
 _REFUND = Field("refund", "", SHARE)
 
 
-def read_demands(path: str | Path, topology: Topology) -> list[Demand]:
-    source = open_source(Path(path), Assume())
+def read_demands(path: str | Path, topology: Topology, assume: Assume) -> list[Demand]:
+    source = open_source(Path(path), assume)
     table = read_table(source, (_NAME, _SRC, _DST, _MBPS, _TARGET, _PRICE, _REFUND))
     names, find = table.require(_NAME).names().to_pylist(), SiteNames(topology).find
     src, dst = (table.require(field).look_up(find) for field in (_SRC, _DST))
-    mbps, target = table.require(_MBPS).numbers(RATE), table.require(_TARGET).numbers(SHARE)
+    mbps = table.require(_MBPS).numbers(RATE, assume.demand_unit)
+    target = table.require(_TARGET).numbers(SHARE)
     price, refund = (
         column.numbers(quantity, blank=default)
         if (column := table.get(field))

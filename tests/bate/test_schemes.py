@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from megate import InputError, generate, read_topology, solve
+from megate import Assume, InputError, generate, read_topology, solve
 from megate.availability.backups import backup_for
 from megate.availability.demand_table import read_demands
 from megate.availability.demands import Demand, Pair
@@ -228,7 +228,40 @@ def test_teavar_gives_contested_room_to_the_pair_whose_own_link_is_riskier():
 def test_a_bad_table_is_refused_with_its_place(tmp_path, row, complaint):
     (tmp_path / "demands.csv").write_text((EXAMPLE / "demands.csv").read_text() + row)
     with pytest.raises(InputError, match=f"demands.csv: {complaint}"):
-        read_demands(tmp_path / "demands.csv", FIGURE_1)
+        read_demands(tmp_path / "demands.csv", FIGURE_1, Assume())
+
+
+@pytest.mark.parametrize(
+    ("row", "advice", "assume", "name", "mbps"),
+    [
+        ("Łódź,DC1,DC4,5,90%", "encoding=cp1250", "encoding=cp1250", "Łódź", 5),
+        ('u,DC1,DC4,"1,500",90%', "decimal=comma", "decimal=comma,demand-unit=Gbps", "u", 1500),
+    ],
+)
+def test_an_unclear_table_names_the_setting_that_opens_it(tmp_path, row, advice, assume, name, mbps):
+    (table := tmp_path / "demands.csv").write_text(f"name,src,dst,bandwidth,availability\n{row}", "cp1250")
+
+    def demands(assume):
+        settings = {"bate.demands": table, "bate.assume": assume}
+        return solve(FIGURE_1, flows_of(FIGURE_1, []), "bate", settings=settings).memory.demands
+
+    with pytest.raises(InputError, match=f"demands.csv: line 2.* --set bate.assume={advice}"):
+        demands("")
+    with pytest.raises(InputError, match=r"^bate\.assume: unknown key"):
+        demands("code=x")
+    assert demands(assume) == [Demand(name, (Pair("DC1", "DC4", mbps),), 0.9)]
+
+
+def test_a_guarantee_on_links_that_never_fail_comes_with_a_warning():
+    details = [planned(fan((1, risk)), [a_to_z("gold", 1, 0.9)], gold=[1]).details for risk in (0, 0.01)]
+    assert "failure_probability" in details[0]["warning"]
+    assert "warning" not in details[1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_last_link_may_fail():
+    plan = planned(network(("A", "Z", 10, 1, 0.01)), [a_to_z("gold", 1, 0.9)], gold=[1])
+    assert (plan.satisfied, after(plan, ("A", "Z")).satisfied) == (1, 0)
 
 
 def test_a_flow_that_names_an_undeclared_demand_is_bad_input():
