@@ -55,7 +55,14 @@ def test_edge_cases(scheme, rows, capacity, satisfied):
 
 @pytest.mark.parametrize(
     "setting",
-    ["ncflow.clusters=0", "ncflow.clustering=x", "pop.replicas=0", "lp-top.share=2", "teal.admm=-1"],
+    [
+        "ncflow.clusters=0",
+        "ncflow.clustering=x",
+        "ncflow.min_gain=5",
+        "pop.replicas=0",
+        "lp-top.share=2",
+        "teal.admm=-1",
+    ],
 )
 def test_bad_settings_are_refused(setting):
     name, value = setting.split("=")

@@ -139,3 +139,8 @@ def test_a_model_is_tied_to_its_topology():
 def test_no_model_gives_the_command_that_makes_one():
     with pytest.raises(InputError, match="megate train TOPOLOGY FLOWS --tunnels 2 -o MODEL"):
         solve(B4, flows_of(B4, [("0", "1", 1)]), "teal", tunnels=2)
+
+
+def test_a_seed_may_be_of_any_size():
+    first, again, other = (encode_model(untrained(4, 10**30 + more), B4) for more in (0, 0, 1))
+    assert first == again != other

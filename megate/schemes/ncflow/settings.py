@@ -9,4 +9,4 @@ class Settings(msgspec.Struct):
     clusters: Annotated[int, msgspec.Meta(ge=1)] | None = None  # None: the square root of the sites
     clustering: Literal["modularity", "spectral"] = "modularity"
     iterations: Annotated[int, msgspec.Meta(ge=1)] = 6
-    min_gain: Annotated[float, msgspec.Meta(ge=0)] = 0.01  # stop once an iteration adds less than this share
+    min_gain: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.01  # stop once an iteration adds a lesser share

@@ -75,7 +75,7 @@ class Examples:
 
 
 def untrained(width: int, seed: int) -> Network:
-    torch.manual_seed(seed)
+    torch.manual_seed(seed % 2**64)  # torch takes no larger one
     return Network(width)
 
 
