@@ -19,6 +19,7 @@ import tempfile
 import time
 from contextlib import suppress
 from ipaddress import IPv4Address
+from itertools import cycle, islice, permutations
 from pathlib import Path
 from statistics import median, quantiles
 
@@ -34,8 +35,8 @@ MANY = 100_000
 FIRST_PEER = IPv4Address("10.64.0.0")  # as in stopwatch.c
 
 
-def throughput(rig, rounds=21):
-    """The set-ups take turns, so that a noisy machine treats them alike."""
+def throughput(rig, rounds=60):
+    """The set-ups take turns in every order, so that a noisy machine treats them alike."""
     nets = {"plain": rig.pair(), "plain again": rig.pair(), "MegaTE": rig.pair()}
     cgroups = {name: [rig.cgroup(f"{name}-{end}") for end in "ab"] for name in nets}
     hosts = []
@@ -57,7 +58,8 @@ def throughput(rig, rounds=21):
         for a, _ in nets.values() if device else ():
             a.run(f"ethtool -K {device} {OFFLOADS_OFF}")
         rates = [
-            {name: bulk_tcp(*nets[name], cgroups[name][0], size) for name in nets} for _ in range(rounds)
+            {name: bulk_tcp(*nets[name], cgroups[name][0], size) for name in order}
+            for order in islice(cycle(permutations(nets)), rounds)
         ]
         for name in nets:
             low, middle, high = quantiles(100 * rate[name] / rate["plain"] for rate in rates)

@@ -16,7 +16,7 @@ from tests.commands import all_commands, flags_of
 from tests.support import ROOT, require
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEEDS_ONLY_FILES = re.compile(r"(\.venv/bin/)?megate (inspect|generate|solve|compare|simulate|report|train) ")
+NEEDS_ONLY_FILES = re.compile(r"(for .* do )?megate (inspect|generate|solve|compare|simulate|report|train) ")
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -35,7 +35,7 @@ def manual(page):
 
 def shell(line, folder):
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    words = shlex.split(line.removeprefix(".venv/bin/"), comments=True)
+    words = ["bash", "-ec", line]
     done = subprocess.run(words, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True)
     assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
 

@@ -17,7 +17,9 @@ def command(
 ) -> None:
     """Put every host back on the previous version's paths, and hold them there.
 
-    Example: megate rollback, and when the cause is mended, megate rollback --resume
+    When the cause is mended, --resume lets planning go on.
+
+    Example: megate rollback
     """
     from megate.control import rollback
 
