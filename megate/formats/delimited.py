@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyarrow import compute as pc
 from pyarrow import csv as arrow_csv
 
+from megate.formats.arrow_input import arrow_input
 from megate.formats.source import MIB, Source
 
 DELIMITERS = ",;\t|"
@@ -86,7 +87,7 @@ def _parse(data: bytes | memoryview, delimiter: str, width: int, quoted: bool) -
     if not data:
         return [pa.chunked_array([], pa.string())] * width
     table = arrow_csv.read_csv(
-        pa.BufferReader(data),
+        arrow_input(data),
         arrow_csv.ReadOptions(column_names=names, block_size=4 * MIB),
         arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted),
         arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),

@@ -9,6 +9,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from megate.errors import did_you_mean
+from megate.formats.arrow_input import arrow_input
 from megate.formats.column import Column
 from megate.formats.delimited import Header, find_header, line_of, read_columns
 from megate.formats.margins import is_row_of_totals, units_in_row
@@ -174,7 +175,7 @@ def _read_parquet(source: Source) -> Table:
         ):
             raise source.error(f"unpacks to more than the limit of {2 * MAX_TABLE_BYTES >> 30} GiB")
         repeating = [name for name in about.schema.names if name in ("src_site", "dst_site", "path")]
-        table = parquet.ParquetFile(pa.BufferReader(source.data), read_dictionary=repeating).read()
+        table = parquet.ParquetFile(arrow_input(source.data), read_dictionary=repeating).read()
         table.validate(full=True)
         return Table(source, table.column_names, table.columns, None)
     except (pa.ArrowException, OSError, ValueError, KeyError) as error:

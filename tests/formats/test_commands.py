@@ -1,6 +1,8 @@
 import json
+import sys
 
 from megate.formats import read_flows, read_topology
+from megate.formats.arrow_input import arrow_input
 from tests.formats.support import SAMPLES
 from tests.support import run
 
@@ -34,3 +36,12 @@ def test_generate(tmp_path):
     done = run("megate", "generate", "b4", "--endpoints", 300, "--load", 2, "-o", tmp_path / "flows.csv")
     assert "assumed 1 ms" in done.stderr
     assert len(read_flows(tmp_path / "flows.csv", read_topology("b4"))) == 300
+
+
+def test_arrow_holds_none_of_pythons_memory():
+    """Its threads would abort the process if they were still freeing it at exit."""
+    data = bytes(range(200))
+    references = sys.getrefcount(data)
+    reader = arrow_input(data)
+    assert sys.getrefcount(data) == references
+    assert reader.read() == data
