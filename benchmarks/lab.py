@@ -42,7 +42,10 @@ def scale(topology="deltacom", hosts=30, flows=200, seed=0):
         print(f"{len(network.sites)} sites and {hosts} hosts up in {time.monotonic() - started:.1f} s")
         senders = [lab.send(*pair, mbps=chance.uniform(0.01, 0.05)) for pair in pairs]
         for pair in pairs:
-            lab.wait_for(lambda: lab.assignment(*pair).kind != "default", "a plan from measurements")  # noqa: B023
+            lab.wait_for(
+                lambda pair=pair: (known := lab.assignment(*pair)) and known.kind != "default",
+                "a plan from measurements",
+            )
         # Two cores cannot capture all that traffic on every link, so probes alone trace the plan it led to.
         lab.daemon("controller").stop()
         for sender in senders:
@@ -105,7 +108,9 @@ def hashing(connections=40):
 def beside_a_flood(lab, seconds):
     """What a class 1 flow, a small bulk flow and the flood get while bulk offers 1.5 times the link."""
     flood = lab.send("bulk_A", "bulk_B", 1.5 * LINK_MBPS)
-    lab.wait_for(lambda: lab.assignment("bulk_A", "bulk_B").measured_mbps > LINK_MBPS, "the flood")
+    lab.wait_for(
+        lambda: (known := lab.assignment("bulk_A", "bulk_B")) and known.measured_mbps > LINK_MBPS, "the flood"
+    )
     small = [
         lab.send(f"{name}_A", f"{name}_B", 0.05, seconds=seconds, size=200) for name in ("voice", "bulk")
     ]
