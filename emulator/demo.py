@@ -89,7 +89,8 @@ class Demo:
         if not all(trace.ok for trace in traces):
             return traces
         voice, backup = traces[:2]
-        ends = f"from site {self._named(voice.observed[0])} to site {self._named(voice.observed[-1])}"
+        first, last = map(self.scenario.topology.site_text, (voice.observed[0], voice.observed[-1]))
+        ends = f"from site {first} to site {last}"
         if voice.observed != backup.observed:
             self._say(f"voice and backup both go {ends}, and one link cannot hold both.")
             by_ip = path_text(lab.ip_paths(self.pairs)[0])
@@ -106,7 +107,7 @@ class Demo:
             self._say("No link is failed, because the loss of any on that path would cut the network in two.")
             return
         a, b = self.failed_link
-        ends = f"{self._named(a)} and {self._named(b)}"
+        ends = " and ".join(map(self.scenario.topology.site_text, (a, b)))
         with self._step(f"Fail the link between sites {ends}, on the path of voice"):
             failed_at = time.monotonic()
             lab.fail(a, b)
@@ -170,10 +171,6 @@ class Demo:
         self.screen.print(f"{self._steps}. {title}", style="bold cyan")
         with self.screen.status(""):
             yield
-
-    def _named(self, site: str) -> str:
-        label = self.scenario.topology.labels.get(site)
-        return f"{site} ({label})" if label else site
 
     def _say(self, sentence: str) -> None:
         self.screen.indented(sentence)

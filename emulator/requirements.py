@@ -1,13 +1,13 @@
 """What the lab needs of the machine, checked before anything is built."""
 
 import os
-import re
 import shutil
 import subprocess
 from functools import cache
 from importlib.util import find_spec
 
 from emulator.waiting import LabError
+from pyagent.ebpf.kernel import NEEDED_KERNEL, outdated_release
 from pyagent.host.instances import cgroup_root
 
 _PACKAGE_OF_PROGRAM = {
@@ -27,7 +27,6 @@ _KERNEL_FEATURES = {
     "the eBPF file system (CONFIG_BPF_SYSCALL)": "mount -t bpf bpf /sys/fs/bpf",
 }
 _ROOT = "root, to make and enter network namespaces: run this again with sudo"
-_OLDEST_KERNEL = (5, 15)  # the host agent's
 
 
 @cache
@@ -90,9 +89,8 @@ def _missing_in_kernel() -> list[str]:
         for feature, script in _KERNEL_FEATURES.items()
         if not works(script)
     ]
-    release = os.uname().release
-    if tuple(map(int, re.findall(r"\d+", release)[:2])) < _OLDEST_KERNEL:
-        lines.append(f"Linux 5.15 or later, not {release}: boot a newer kernel, or use vagrant up")
+    if release := outdated_release():
+        lines.append(f"{NEEDED_KERNEL}, not {release}: boot a newer kernel, or use vagrant up")
     cgroups = cgroup_root()
     if cgroups is None or not cgroups.is_relative_to("/sys/fs/cgroup") or not os.access(cgroups, os.W_OK):
         lines.append("a writable cgroup v2 in /sys/fs/cgroup: mount -t cgroup2 none /sys/fs/cgroup")

@@ -72,7 +72,7 @@ def _show(topology: "Topology", summary: dict[str, Any]) -> None:
     from megate.formats.units import rate_text
 
     capacity, latency = summary["capacity_mbps"], summary["latency_ms"]
-    names = [_name(topology, site) for site in topology.sites[:_SITES_SHOWN]]
+    names = [topology.site_text(site) for site in topology.sites[:_SITES_SHOWN]]
     print(f"{topology.name}: {summary['sites']:,} sites, {summary['links']:,} directed links")
     print(f"Sites     {', '.join(names)}{', ...' if summary['sites'] > _SITES_SHOWN else ''}")
     print(f"Capacity  {rate_text(capacity['min'])} to {rate_text(capacity['max'])}")
@@ -88,14 +88,10 @@ def _list_links(topology: "Topology") -> None:
 
     rows = (
         (
-            " → ".join(_name(topology, end) for end in topology.link_ends(link)),
+            " → ".join(map(topology.site_text, topology.link_ends(link))),
             rate_text(mbps),
             f"{ms:.2f} ms",
         )
         for link, (mbps, ms) in enumerate(zip(topology.capacity, topology.latency_ms, strict=True))
     )
     print_table(("link", "capacity", "latency"), rows)
-
-
-def _name(topology: "Topology", site: str) -> str:
-    return f"{site} ({topology.labels[site]})" if site in topology.labels else site

@@ -1,7 +1,7 @@
 """The controller's file: the topology, sites' numbers and prefixes, and hosts with their addresses."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Network, ip_network
 from itertools import pairwise
 from pathlib import Path
@@ -75,6 +75,11 @@ class Inventory:
     @property
     def number_of_site(self) -> dict[str, int]:
         return dict(zip(self.topology.sites, self.site_numbers.tolist(), strict=True))
+
+    def without_scratch(self, topology: Topology) -> Topology:
+        """What a scheme may use: the rest of each link is kept for staged updates."""
+        updates = self.config.updates
+        return replace(topology, capacity=(1 - updates.scratch) * topology.capacity) if updates else topology
 
 
 class ConfigFile:

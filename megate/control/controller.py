@@ -141,10 +141,7 @@ class Controller:
     def _make_plan(self, topology: Topology, demands: Demands) -> Plan:
         if self._guarantees.in_use:
             return self._guarantees.plan(self.config.inventory, topology, demands, self.plan, self.options)
-        updates, flows = self.config.inventory.config.updates, asked(demands.flows, self.scheme)
-        usable = (
-            replace(topology, capacity=(1 - updates.scratch) * topology.capacity) if updates else topology
-        )
+        usable, flows = self.config.inventory.without_scratch(topology), asked(demands.flows, self.scheme)
         with self.metrics.timing("plan"):
             plan = solve(usable, flows, self.scheme, previous=self.plan, **self.options)
         return replace(plan, topology=topology)

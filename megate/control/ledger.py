@@ -119,9 +119,8 @@ def release(client: Client, name: str) -> None:
 
 def network_of(inventory: Inventory) -> Topology:
     """What there is to reserve. A drained link, unlike a failed one, is no part of the odds."""
-    topology, updates = inventory.topology, inventory.config.updates
+    topology = inventory.without_scratch(inventory.topology)
     return with_fields(
         topology,
-        capacity=topology.capacity * (1 - updates.scratch if updates else 1),
         failure_probability=np.where(topology.capacity > 0, topology.failure_probability, 1.0),
     )

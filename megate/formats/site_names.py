@@ -1,6 +1,6 @@
 """Finding the sites that a demand file means."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from unicodedata import normalize
 
 import numpy as np
@@ -16,9 +16,8 @@ class SiteNames:
 
     def __init__(self, topology: Topology) -> None:
         self._topology = topology
-        self._uses = Counter(topology.labels.values())
-        unique = {label: site for site, label in topology.labels.items() if self._uses[label] == 1}
-        names = {label: topology.site_index[site] for label, site in unique.items()} | topology.site_index
+        labelled = {label: topology.site_index[site] for label, site in topology.site_of_label.items()}
+        names = labelled | topology.site_index
         self._index = {normalize("NFC", name): at for name, at in names.items()} | topology.site_index
         self._spellings: dict[str, list[str]] = defaultdict(list)
         for name in self._index:
@@ -37,8 +36,7 @@ class SiteNames:
             return site
         if not name:
             raise InputError("the site is missing")
-        if self._uses[name]:
-            ids = ", ".join(site for site, label in self._topology.labels.items() if label == name)
+        if ids := ", ".join(site for site, label in self._topology.labels.items() if label == name):
             raise InputError(f"{quoted(name)} is the label of several sites; give one of their ids: {ids}")
         raise InputError(f"{self._topology.name} has no site {quoted(name)}{did_you_mean(name, self._index)}")
 

@@ -68,6 +68,16 @@ class Topology:
     def link_index(self) -> dict[tuple[str, str], int]:
         return {self.link_ends(link): link for link in range(self.link_count)}
 
+    @cached_property
+    def site_of_label(self) -> dict[str, str]:
+        """Of the labels that only one site has."""
+        uses = Counter(self.labels.values())
+        return {label: site for site, label in self.labels.items() if uses[label] == 1}
+
+    def site_text(self, site: str) -> str:
+        label = self.labels.get(site)
+        return f"{site} ({label})" if label else site
+
     def link_ends(self, link: int) -> tuple[str, str]:
         return self.sites[self.link_src[link]], self.sites[self.link_dst[link]]
 
@@ -93,9 +103,7 @@ class Topology:
         cuts = [(text[:at], text[at + 1 :]) for at, letter in enumerate(text) if letter == ":"]
         if not cuts:
             raise InputError(f"write a link as SITE:SITE, not {text!r}")
-        uses = Counter(self.labels.values())
-        ids = {label: site for site, label in self.labels.items() if uses[label] == 1}
-        ids |= {site: site for site in self.sites}
+        ids = self.site_of_label | {site: site for site in self.sites}
         known = [cut for cut in cuts if all(name in ids for name in cut)]
         if len(known) > 1:
             raise InputError(f"{text!r} could mean {known[0]} or {known[1]}")

@@ -1,7 +1,6 @@
 """Whether this machine can run the agent, and what to do where it cannot. Nothing is changed."""
 
 import os
-import re
 from collections.abc import Iterator
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -13,6 +12,7 @@ from megate.errors import MegateError
 from megate.wire import MAX_HOPS, header_size
 from pyagent.ebpf import tc
 from pyagent.ebpf.compiler import bcc_version, find_bcc
+from pyagent.ebpf.kernel import NEEDED_KERNEL, outdated_release
 from pyagent.host.attachments import filter_name
 from pyagent.host.build import kprobe_obstacle, try_programs
 from pyagent.host.config import HostConfig
@@ -20,7 +20,6 @@ from pyagent.host.instances import cgroup_root, find_instances
 from pyagent.host.pins import BPFFS, Pins
 from pyagent.host.underlay import device_index, offload_remedy
 
-_OLDEST_KERNEL = (5, 15)
 _ARPHRD_ETHER = 1
 _VXLAN_OVERHEAD = 50
 _ENOUGH_HOPS = 16
@@ -73,8 +72,8 @@ def _bcc() -> Iterator[Finding]:
 
 def _kernel() -> Finding:
     release = os.uname().release
-    remedy = "boot Linux {}.{} or later, with CONFIG_BPF_SYSCALL".format(*_OLDEST_KERNEL)
-    if tuple(map(int, re.findall(r"\d+", release)[:2])) < _OLDEST_KERNEL:
+    remedy = f"boot {NEEDED_KERNEL}, with CONFIG_BPF_SYSCALL"
+    if outdated_release():
         return Finding("kernel", "failed", f"Linux {release} is too old", remedy)
     if not find_bcc():
         return Finding("kernel", "warning", f"Linux {release}; the programs were not tried", "install BCC")
